@@ -1,0 +1,6 @@
+# Case 2: preferences between two baskets, 10 questions.
+problem: ces
+model:
+  iterations: 2000
+  encoder: {second_look: false}
+  actor: {kind: deterministic}

@@ -1,0 +1,4 @@
+# Goal: which model is true. Stack it on a case.
+stacks_on: source-multi
+model:
+  goal: {model: 1, parameters: 0, prediction: 0}

@@ -1,0 +1,80 @@
+"""Adaptive Bayesian experimental design by vsOED, on PyTorch Lightning.
+
+Names are imported on first use, so that ``vsoed --help`` needs no torch and a deployed policy no Lightning.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "errors": ("InputError", "SimulationError", "TrainingError", "VsOEDWarning"),
+    "problem.choice": ("Choice",),
+    "problem.goal": ("Goal",),
+    "problem.model": ("Bank", "Model"),
+    "problem.problem": ("Problem",),
+    "problem.spaces": ("Interval", "Moves", "Pair", "Times"),
+    "simulation.adapters": ("from_numpy", "per_sample"),
+    "simulation.checker": ("check",),
+    "simulation.surrogate": ("Surrogate",),
+    "policy.experiment": ("Experiment",),
+    "policy.policy": ("Policy",),
+    "policy.posterior": ("Posterior",),
+    "evaluation.metrics": ("ContrastiveBounds", "VariationalBound"),
+    "evaluation.report": ("write_report",),
+    "evaluation.scoring": ("score",),
+    "training.baselines": ("evaluate",),
+    "training.callbacks": ("ContrastiveEvaluation", "EtaSchedule", "ExplorationDecay"),
+    "training.data": ("TrajectoryDataModule",),
+    "training.module": ("VsOEDModule",),
+    "training.run_files": ("RunFiles",),
+    "training.signals": ("GracefulStop",),
+    "training.train": ("train",),
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+__all__ = [
+    "Bank", "Choice", "ContrastiveBounds", "ContrastiveEvaluation", "EtaSchedule", "Experiment", "ExplorationDecay",
+    "Goal", "GracefulStop", "InputError", "Interval", "Model", "Moves", "Pair", "Policy", "Posterior", "Problem", "RunFiles", "SimulationError",
+    "Surrogate", "Times", "TrainingError", "TrajectoryDataModule", "VariationalBound", "VsOEDModule", "VsOEDWarning",
+    "cases", "check", "evaluate", "from_numpy", "per_sample", "plots", "score", "train", "write_report",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOME_OF:
+        return getattr(importlib.import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+    if name in ("cases", "plots"):
+        return importlib.import_module(f"{__name__}.{'evaluation.plots' if name == 'plots' else name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if TYPE_CHECKING:
+    from . import cases
+    from .errors import InputError, SimulationError, TrainingError, VsOEDWarning
+    from .evaluation import plots
+    from .evaluation.metrics import ContrastiveBounds, VariationalBound
+    from .evaluation.report import write_report
+    from .evaluation.scoring import score
+    from .policy.experiment import Experiment
+    from .policy.policy import Policy
+    from .policy.posterior import Posterior
+    from .problem.choice import Choice
+    from .problem.goal import Goal
+    from .problem.model import Bank, Model
+    from .problem.problem import Problem
+    from .problem.spaces import Interval, Moves, Pair, Times
+    from .simulation.adapters import from_numpy, per_sample
+    from .simulation.checker import check
+    from .simulation.surrogate import Surrogate
+    from .training.baselines import evaluate
+    from .training.callbacks import ContrastiveEvaluation, EtaSchedule, ExplorationDecay
+    from .training.data import TrajectoryDataModule
+    from .training.module import VsOEDModule
+    from .training.run_files import RunFiles
+    from .training.signals import GracefulStop
+    from .training.train import train

@@ -1,0 +1,69 @@
+"""What ``fit``, ``validate`` and ``test`` print at the end."""
+
+import shlex
+import signal
+import sys
+from pathlib import Path
+
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from ..cases import BUILT_IN
+from ..errors import TrainingError
+from ..evaluation import plots
+from ..evaluation.comparison import Comparison
+from ..evaluation.scoring import Scores
+from ..training.baselines import against_random
+from ..training.callbacks import ContrastiveEvaluation
+from ..training.data import TrajectoryDataModule
+from ..training.module import VsOEDModule
+from ..training.run_files import CHECKPOINT, POLICY
+
+
+def print_scores(scores: Scores, horizon: int) -> None:
+    print(Comparison.of({"policy": scores}, horizon, 0))
+
+
+def finish_fit(module: VsOEDModule, data: TrajectoryDataModule, evaluation: ContrastiveEvaluation, config: Path) -> int:
+    """Score the policy, draw it, and say what to run next. Returns the exit status."""
+    record, folder = module.record, config.parent
+    config_flag, path = f"--config {shlex.quote(str(config))}", shlex.quote(str(folder / POLICY))
+    if number := module.agreed_signal or module.stop_signal:
+        print(
+            f"Stopped by {signal.Signals(number).name} at {record.progress:.0%}. The policy so far is {path}.",
+            file=sys.stderr,
+        )
+        print(
+            f"Resume with: vsoed fit {config_flag} --ckpt_path {shlex.quote(str(folder / CHECKPOINT))}", file=sys.stderr
+        )
+        return 128 + number
+
+    skipped = f" {record.skipped_steps} steps were not finite and were skipped." if record.skipped_steps else ""
+    print(
+        f"Trained on {record.trajectories:,} trajectories in {record.seconds:,.0f} s.{skipped} Scoring...", flush=True
+    )
+    policy = module.policy()
+    comparison = against_random(
+        policy, module.simulator, evaluation.measure, data.validation_trajectories, evaluation.contrasts, module.seed
+    )
+    policy.provenance.scores = {"fit": comparison["scores"]["policy"]}
+    try:
+        policy.save(folder / POLICY)
+    except OSError as error:
+        raise TrainingError(
+            f"Cannot save to {folder}: {error.strerror}. The files from the last save are kept."
+        ) from None
+    print(f"\n{comparison}\n")
+    for logger in module.trainer.loggers:
+        if isinstance(logger, TensorBoardLogger):
+            diagnostics = plots.Diagnostics(
+                policy, module.problem, data.validation_trajectories, module.seed, data.bank_dir
+            )
+            for name, figure in plots.figures(diagnostics).items():
+                logger.experiment.add_figure(name, figure, record.iterations)
+            logger.finalize("success")
+
+    needs_config = policy.provenance.problem not in BUILT_IN or data.bank_dir
+    print(f"The policy is {path}. Next:")
+    print(f"  vsoed report {path}{f' {config_flag}' if needs_config else ''}")
+    print(f"  vsoed next {path}")
+    return 0

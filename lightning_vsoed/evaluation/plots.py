@@ -1,0 +1,178 @@
+"""Figures of a policy. Each function returns a matplotlib ``Figure`` and shows nothing."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..errors import require
+from ..policy.policy import Policy
+from ..problem.spaces import Interval, Pair
+from .calibration import LEVELS, Diagnostics, uniform_band
+from .comparison import LABELS, Comparison
+
+__all__ = [
+    "Diagnostics", "coverage", "design_paths", "information_by_stage", "model_confusion", "posteriors", "ranks",
+    "training_curve",
+]  # fmt: skip
+
+BLUE, ORANGE, GREEN, GREY, RED = "#1f6fb2", "#e08a1e", "#2a9d6f", "#808080", "#c62828"
+MOST = 18  # marginals in one figure
+
+
+def _text(name: str) -> str:
+    """A user's name, which matplotlib must not take for a formula."""
+    return (name if len(name) <= 40 else name[:39] + "…").replace("$", r"\$")
+
+
+def _grid(rows: int, columns: int, width: float, height: float, **shared: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **shared)
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def information_by_stage(comparison: Comparison) -> Figure:
+    """The information after each experiment for each method of ``evaluate``, with two standard errors."""
+    figure, ((ax,),) = _grid(1, 1, 7, 3.8)
+    colours = {"policy": BLUE, "greedy": ORANGE, "fixed": GREEN, "random": GREY}
+    for name, scores in comparison["scores"].items():
+        stage, mean, error = (np.array(scores["by_stage"][key]) for key in ("stage", "mean", "stderr"))
+        ax.plot(stage, mean, marker=".", color=colours[name], label=LABELS[name], zorder=3 if name == "policy" else 2)
+        ax.fill_between(stage, mean - 2 * error, mean + 2 * error, color=colours[name], alpha=0.2, linewidth=0)
+    ax.set(xlabel="experiments done", ylabel=f"{comparison['measure']} (nats)")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False)
+    return figure
+
+
+def design_paths(diagnostics: Diagnostics, examples: int = 4) -> Figure:
+    """Example trajectories: on a map if the parameters are places in a plane, else stage by stage."""
+    policy, runs = diagnostics.policy, diagnostics.trajectories
+    spec, space = policy._agent.spec.problem, policy._agent.space
+    examples = min(examples, len(runs))
+    stages = np.arange(1, policy.horizon + 1)
+    if space.size == 2 and any(model.places for model in spec.models):
+        figure, axes = _grid(1, examples, 2.9, 3.0, sharex=True, sharey=True)
+        for row, ax in enumerate(axes[0]):
+            model = spec.models[int(runs.model[row])]
+            ax.plot(*runs.designs[row].T, color=GREY, linewidth=0.5, zorder=1)
+            dots = ax.scatter(*runs.designs[row].T, c=stages, s=20, zorder=3)
+            for block in model.places:
+                ax.plot(*runs.parameters[row, list(block)], "*", color=RED, markersize=19, zorder=2)
+            ax.set(
+                xlabel=_text(space.names[0]), title=_text(model.name) if len(spec.models) > 1 else "", aspect="equal"
+            )
+        axes[0, 0].set_ylabel(_text(space.names[1]))
+        figure.colorbar(dots, ax=axes, label="experiment", ticks=MaxNLocator(integer=True), shrink=0.8)
+        return figure
+
+    panels: list[tuple[str, Any, Any]] = []  # label, values, space
+    for part in space.parts:
+        own = runs.designs[:examples, :, part.columns]
+        if isinstance(part.space, Pair):  # the second point is too near the first to show beside it
+            first, second = own.chunk(2, -1)
+            panels += [(name, first[..., i], None) for i, name in enumerate(part.names[: first.shape[-1]])]
+            panels.append(("distance within the pair", (first - second).norm(dim=-1), Interval(1, 2, log=True)))
+        else:
+            panels += [(name, own[..., i], part.space) for i, name in enumerate(part.names)]
+    panels = panels[:6] + [
+        (n, runs.observations[:examples, :, i], None) for i, n in enumerate(policy.observation_names[:2])
+    ]
+    columns = len(panels) if len(panels) <= 3 else math.ceil(len(panels) / 2)
+    figure, axes = _grid(math.ceil(len(panels) / columns), columns, 3.7, 2.8)
+    for ax, (name, values, own_space) in zip(axes.flat, panels, strict=False):
+        ax.plot(stages, values.T, marker="o", markersize=4, linewidth=1, alpha=0.85)
+        ax.set(xlabel="experiment", ylabel=_text(name), yscale="log" if getattr(own_space, "log", False) else "linear")
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if getattr(own_space, "labelled", False):
+            ax.set_yticks(own_space.numbers, [_text(label) for label in own_space.values])
+    for ax in axes.flat[len(panels) :]:
+        ax.set_visible(False)
+    return figure
+
+
+def posteriors(diagnostics: Diagnostics, examples: int = 3) -> Figure:
+    """The final posterior of example trajectories, a row each, with the truth as a red line."""
+    require(diagnostics.marginals, "This policy has no posterior of parameters or predictions.")
+    modelled = {marginal.model for marginal in diagnostics.marginals}
+    rows = [(i, m) for i, m in enumerate(diagnostics.trajectories.model.tolist()) if m in modelled][:examples]
+    shown = [[marginal for marginal in diagnostics.marginals if marginal.model == model][:7] for _, model in rows]
+    columns = max(map(len, shown))
+    figure, axes = _grid(len(rows), columns, max(2.1, 6 / columns), 1.7)
+    for (row, _), marginals, line in zip(rows, shown, axes, strict=True):
+        for marginal, ax in zip(marginals, line, strict=False):
+            own = int((marginal.rows == row).nonzero())
+            samples, truth = marginal.samples[:, own].numpy(), float(marginal.truth[own])
+            low, high = np.quantile(samples, [0.01, 0.99])
+            ax.hist(samples, bins=24, range=(min(low, truth), max(high, truth)), color=BLUE, alpha=0.7)
+            ax.axvline(truth, color=RED, linewidth=2)
+            ax.set(xlabel=_text(marginal.name), yticks=[])
+            ax.xaxis.set_major_locator(MaxNLocator(3))
+            ax.spines["left"].set_visible(False)
+        for ax in line[len(marginals) :]:
+            ax.set_visible(False)
+    return figure
+
+
+def coverage(diagnostics: Diagnostics) -> Figure:
+    """How often credible intervals hold the truth. Below the diagonal, they are too narrow."""
+    figure, ((ax,),) = _grid(1, 1, 6.5, 3.8)
+    ax.plot([0, 1], [0, 1], "--", color=GREY)
+    marginals = diagnostics.marginals[:MOST]
+    lines = [ax.plot(LEVELS, m.coverage(LEVELS), linestyle="-" if i < 10 else ":")[0] for i, m in enumerate(marginals)]
+    ax.set(xlabel="level of the credible interval", ylabel="share that holds the truth", aspect="equal")
+    ax.legend(
+        lines, [_text(m.name) for m in marginals], frameon=False, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5)
+    )
+    return figure
+
+
+def ranks(diagnostics: Diagnostics, bins: int = 10) -> Figure:
+    """The truth's rank among posterior samples. Calibrated bars stay in the band; a U is overconfidence."""
+    marginals = diagnostics.marginals[:MOST]
+    require(marginals, "This policy has no posterior of parameters or predictions.")
+    columns = min(len(marginals), 5)
+    figure, axes = _grid(math.ceil(len(marginals) / columns), columns, max(2.2, 6 / columns), 1.9)
+    for marginal, ax in zip(marginals, axes.flat, strict=False):
+        ax.axhspan(*uniform_band(len(marginal.truth), bins), color=GREY, alpha=0.25, linewidth=0)
+        ax.hist(marginal.ranks.numpy(), bins=bins, range=(0, 1), density=True, color=BLUE, alpha=0.7)
+        ax.set(xlabel=_text(marginal.name), xticks=[0, 0.5, 1], yticks=[], xlim=(0, 1))
+    for ax in axes.flat[len(marginals) :]:
+        ax.set_visible(False)
+    return figure
+
+
+def model_confusion(diagnostics: Diagnostics) -> Figure:
+    """For each true model, how often each model ends as the most probable."""
+    require(diagnostics.confusion is not None, "This policy has no posterior over models.")
+    assert diagnostics.confusion is not None
+    shares = (diagnostics.confusion / diagnostics.confusion.sum(1, keepdim=True).clamp(min=1)).numpy()
+    names = [_text(name) for name in diagnostics.policy.model_names]
+    figure, ((ax,),) = _grid(1, 1, 3.2 + 0.6 * min(len(names), 12), 2.2 + 0.5 * min(len(names), 12))
+    ax.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    for (row, column), share in np.ndenumerate(shares if len(names) <= 12 else shares[:0]):
+        ax.text(column, row, f"{share:.0%}", ha="center", va="center", color="white" if share > 0.55 else "black")
+    ax.set_xticks(range(len(names)), names, rotation=20, ha="right")
+    ax.set_yticks(range(len(names)), names)
+    ax.set(xlabel="most probable model", ylabel="true model")
+    return figure
+
+
+def training_curve(policy: Policy) -> Figure:
+    """The variational bound, less any cost, on the training batches. They include exploration."""
+    figure, ((ax,),) = _grid(1, 1, 7, 3.0)
+    seconds, _, utility = np.array(policy.provenance.curve).reshape(-1, 3).T
+    ax.plot(seconds / 60, utility, color=BLUE, linewidth=1, marker="." if len(seconds) < 20 else "")
+    ax.set(xlabel="minutes of training", ylabel="utility (nats)")
+    return figure
+
+
+def figures(diagnostics: Diagnostics) -> dict[str, Figure]:
+    """All the figures that apply to a policy, by the names of their functions."""
+    wanted: list[Any] = [design_paths, *((posteriors, coverage, ranks) if diagnostics.marginals else ())]
+    wanted += [model_confusion] if diagnostics.confusion is not None else []
+    return {plot.__name__: plot(diagnostics) for plot in wanted}

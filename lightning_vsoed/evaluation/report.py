@@ -1,0 +1,54 @@
+"""The report: one self-contained HTML page."""
+
+import base64
+import io
+import warnings
+from importlib import resources
+
+import jinja2
+import torch
+from matplotlib.figure import Figure
+
+from ..files import StrPath, write_whole
+from ..policy.policy import Policy
+from ..problem.problem import Problem
+from . import plots
+from .comparison import Comparison
+
+
+def write_report(
+    path: StrPath,
+    policy: Policy,
+    problem: Problem,
+    comparison: Comparison,
+    *,
+    seed: int = 0,
+    bank_dir: str | None = None,
+) -> None:
+    """Write the page for ``policy``, with the ``comparison`` that ``evaluate`` gave."""
+    diagnostics = plots.Diagnostics(policy, problem, 1000, seed, bank_dir)
+    figures = plots.figures(diagnostics)
+    figures |= {"information": plots.information_by_stage(comparison), "training": plots.training_curve(policy)}
+    levels = torch.tensor([0.5, 0.9])
+    template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template)
+    write_whole(
+        path,
+        page.render(
+            policy=policy,
+            past=policy.provenance,
+            comparison=comparison,
+            table=comparison.table(),
+            images={name: _image(figure) for name, figure in figures.items()},
+            coverage=[(m.name, len(m.truth), *m.coverage(levels).tolist()) for m in diagnostics.marginals],
+            exchangeable=any(model.exchangeable for model in problem.models),
+        ),
+    )
+
+
+def _image(figure: Figure) -> dict[str, str | int]:
+    content = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # such a name is still whole in the page's text
+        figure.savefig(content, format="png", dpi=140)
+    return {"data": base64.b64encode(content.getvalue()).decode(), "width": round(90 * figure.get_figwidth())}

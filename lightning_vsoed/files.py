@@ -1,0 +1,78 @@
+"""Writing files whole or not at all, and reading text however it was saved."""
+
+import codecs
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from .errors import InputError, require
+
+StrPath = str | os.PathLike[str]
+
+_MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def replacing(path: StrPath) -> Iterator[BinaryIO]:
+    """Open a sibling of ``path`` for writing, and move it into place once it is on the disk."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with open(partial, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_whole(path: StrPath, content: bytes | str) -> None:
+    """Replace ``path`` by ``content`` in one step; text is written as UTF-8."""
+    with replacing(path) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
+
+
+def read_bytes(path: StrPath, limit: int, what: str) -> bytes:
+    """The content of a user's file of at most ``limit`` bytes; ``what`` names it in errors."""
+    too_large = f"{path} is larger than {limit // 2**20} MiB, the limit for a {what}."
+    try:
+        size = os.stat(path).st_size
+        require(size <= limit, too_large)
+        with open(path, "rb") as file:
+            content = file.read(size or min(limit + 1, 2**26))  # a pipe has no size
+    except OSError as error:
+        raise InputError(f"Cannot read the {what} {path}: {error.strerror}.") from None
+    require(len(content) <= limit, too_large)
+    return content
+
+
+def decode(content: bytes, path: StrPath, fallback: str = "cp1252") -> str:
+    """Text from UTF-8, UTF-16 or UTF-32, marked or not, and failing those from ``fallback``."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:4096]:
+        even, odd = content[0:4096:2].count(0), content[1:4096:2].count(0)
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        require(encoding is None, f"{path} is not valid {encoding} text. Save it again as UTF-8.")
+        text = content.decode(fallback, errors="replace")
+    require("\0" not in text, f"{path} is not a text file. Save it as UTF-8 text.")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def cache_folder() -> Path:
+    """Where banks and surrogates go: ``$VSOED_CACHE``, else the user's cache folder."""
+    if chosen := os.environ.get("VSOED_CACHE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lightning-vsoed"

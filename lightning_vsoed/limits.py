@@ -1,0 +1,19 @@
+"""Limits far above real use. Input past one is refused before anything is allocated for it."""
+
+HORIZON = 10_000
+COLUMNS = 4_096  # numbers in one design, one observation, or one model's parameters
+MODELS = 256
+CHOICES = 10_000
+EXCHANGEABLE_BLOCKS = 6  # a density is averaged over every labelling: 720 of them
+WIDTH = 8_192
+LAYERS = 64
+BATCH = 10_000_000  # trajectories in a batch or a score
+BANK = 1_000_000_000  # rows of a bank or of the replay buffer
+CONTRASTS = 1_000_000_000
+
+POLICY_BYTES = 2 * 2**30
+METADATA_BYTES = 8 * 2**20
+HISTORY_BYTES = 32 * 2**20
+CONFIG_BYTES = 2**20
+CONFIG_DEPTH = 32
+CONFIG_NODES = 100_000  # with aliases expanded

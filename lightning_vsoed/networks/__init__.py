@@ -1,0 +1,1 @@
+"""History encoders, posterior heads, actors and critics."""

@@ -1,0 +1,85 @@
+"""Belief and actor together: all the weights that a policy deploys."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from ..simulation.designer import Proposal
+from .actors import DeterministicActor, StochasticActor
+from .belief import Belief, SharedBelief, StagewiseBelief, State
+from .encoders import Memory
+from .heads import Posteriors
+from .layers import reserve
+from .settings import AgentSpec
+
+
+class Agent(nn.Module):
+    """A stochastic actor is deployed with a fixed table of noise, a row for each stage.
+
+    That makes the design a function of the history alone, which survives rounding in a saved
+    history as a seed hashed from it would not. Scores use the same table.
+    """
+
+    noise: Tensor
+    temperature: Tensor
+
+    def __init__(self, spec: AgentSpec) -> None:
+        super().__init__()
+        self.spec = spec
+        self.belief: Belief = SharedBelief(spec) if spec.encoder.kind == "attention" else StagewiseBelief(spec)
+        self.features, self.space = self.belief.features.__call__, self.belief.features.space
+        kind = StochasticActor if spec.actor.kind == "stochastic" else DeterministicActor
+        self.actor = kind(self.belief, spec.actor)
+        reserve(spec.problem.horizon * (1 + self.space.action_size))
+        self.register_buffer("noise", torch.empty(spec.problem.horizon, 1 + self.space.action_size))
+        self.register_buffer("temperature", torch.tensor(1.0))
+        self.redraw_noise()
+
+    @property
+    def reach(self) -> Tensor:
+        return self.belief.features.reach
+
+    def redraw_noise(self) -> None:
+        """Each column takes every quantile once, in a random order."""
+        self.noise.copy_((torch.rand(self.noise.shape).argsort(0) + 0.5) / len(self.noise))
+
+    def decode(self, action: Tensor, past: Tensor) -> Tensor:
+        return self.space.decode(action / self._units(), past)
+
+    def encode(self, design: Tensor, past: Tensor) -> Tensor:
+        return self.space.encode(design, past).float() * self._units()
+
+    def _units(self) -> Tensor:
+        return self.reach**self.actor.continuous if isinstance(self.actor, StochasticActor) else self.reach
+
+    def remember(self, designs: Tensor, observations: Tensor, memory: Memory | None = None) -> tuple[Memory, Tensor]:
+        """The memory of a history, going on from ``memory``; and the last experiment's features."""
+        if memory is None or memory.stage >= designs.shape[1]:
+            memory = self.belief.encoder.start(len(designs), designs.device)
+        if not designs.shape[1]:
+            return memory, torch.zeros(len(designs), 1, self.belief.features.size, device=designs.device)
+        features = self.features(designs[:, memory.stage :], observations[:, memory.stage :])
+        self.belief.encoder.extend(memory, features)
+        return memory, features[:, -1:]
+
+    def act(self, state: State, posteriors: Posteriors | None, past: Tensor) -> Proposal:
+        """The deployed decision."""
+        if isinstance(self.actor, StochasticActor):
+            mixture = self.actor(state, self.reach, self.space.allowed(past)[:, None])
+            action = mixture.draw(self.noise[past.shape[1]], self.temperature)[:, 0]
+        else:
+            action = self.actor(state, self.reach)[:, 0]
+        return Proposal(self.decode(action, past), action)
+
+
+class Follower:
+    """A designer for one rollout at a time, which embeds each experiment only once."""
+
+    def __init__(self, agent: Agent, act: Callable[[State, Posteriors | None, Tensor], Proposal] | None = None) -> None:
+        self.agent, self.act = agent, act or agent.act
+        self.memory: Memory | None = None
+
+    def __call__(self, designs: Tensor, observations: Tensor) -> Proposal:
+        self.memory, latest = self.agent.remember(designs, observations, self.memory)
+        return self.act(*self.agent.belief.state(self.memory, latest), designs)

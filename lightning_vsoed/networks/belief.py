@@ -1,0 +1,210 @@
+"""The variational posteriors of a history, and the state that actor and critic read from it."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..problem.trajectories import Trajectories
+from .encoders import HEADS, AttentionEncoder, Encoding, Memory, PaddedEncoder
+from .features import Features
+from .heads import Heads, Point, Posteriors, Quantity, quantities
+from .layers import constant
+from .mixture import BoundedMixtureHead
+from .settings import AgentSpec
+from .standardize import HALF_LOG_2PI
+
+
+class State(NamedTuple):
+    """What actor and critic know before an experiment. The leading axes are ``[batch, stages]``."""
+
+    features: Tensor  # [..., state_size]
+    anchors: Tensor  # [..., anchor_count, positions]
+    stage: Tensor  # [stages]
+
+
+class Truth(NamedTuple):
+    """What generated a batch, as the heads need it."""
+
+    model: Tensor  # [batch]
+    points: list[Point]  # one for each quantity
+
+
+class Assessment(NamedTuple):
+    """By target, ``[batch, stages]`` over the stages that have a posterior."""
+
+    log_q: dict[str, Tensor]  # the log posterior of the truth, in the problem's units
+    sharpness: dict[str, Tensor]  # equal to log_q in expectation up to a constant, with less noise
+    state: State  # before each experiment
+
+
+class Belief(nn.Module):
+    """The base of the two ways to read a history: :class:`SharedBelief` and :class:`StagewiseBelief`."""
+
+    encoder: AttentionEncoder | PaddedEncoder
+    state_size: int
+    anchor_count: int
+    log_model_prior: Tensor
+
+    def __init__(self, spec: AgentSpec) -> None:
+        super().__init__()
+        self.spec, self.horizon = spec, spec.problem.horizon
+        self.features = Features(spec.problem)
+        self.wanted = quantities(spec)
+        self.quantities = nn.ModuleList(self.wanted)
+        self.stages = list(range(self.horizon + 1)) if spec.every_stage else [self.horizon]
+        constant(self, "log_model_prior", torch.tensor([m.probability for m in spec.problem.models]).log())
+
+    def fit(self, pilot: Trajectories, samples: dict[str, list[Tensor]]) -> None:
+        """Take all scalings from pilot trajectories, and from prior samples by target and model."""
+        self.features.fit(pilot, samples["parameters"])
+        for quantity in self.wanted:
+            quantity.map.fit(samples[quantity.target][quantity.index])
+        for heads in (module for module in self.modules() if isinstance(module, Heads)):
+            for quantity, head in zip(self.wanted, heads.densities, strict=True):
+                if isinstance(head, BoundedMixtureHead):
+                    head.fit(
+                        quantity.map, samples[quantity.target][quantity.index], quantity.target, self.spec.posterior
+                    )
+
+    def truth(self, batch: Trajectories) -> Truth:
+        points = []
+        for quantity in self.wanted:
+            values = batch.parameters if quantity.target == "parameters" else batch.predictions
+            z, log_det = quantity.point(values[:, : quantity.width])
+            own = (batch.model == quantity.index)[:, None]
+            points.append(Point(z.where(own[..., None], 0.0), log_det.where(own, 0.0)))
+        return Truth(batch.model, points)
+
+    def log_priors(self, batch: Trajectories, truth: Truth) -> dict[str, Tensor]:
+        """By target, ``[batch]``. A prediction's prior is unknown: a standard normal in the head's
+        space stands in, which keeps rewards free of units. Reported scores leave it out."""
+        priors = {"model": self.log_model_prior[batch.model], "parameters": batch.log_prior}
+        priors["prediction"] = torch.zeros_like(batch.log_prior)
+        for quantity, (z, log_det) in zip(self.wanted, truth.points, strict=True):
+            if quantity.target == "prediction" and self.spec.posterior.kind != "bounded-mixture":
+                stand_in = log_det[:, 0] - (z[:, 0].square() / 2 + HALF_LOG_2PI).sum(-1)
+                priors["prediction"] += stand_in.where(batch.model == quantity.index, 0.0)
+        return priors
+
+    def assess(self, batch: Trajectories) -> Assessment:
+        return self(self.features(batch.designs, batch.observations), self.truth(batch))
+
+    def forward(self, features: Tensor, truth: Truth) -> Assessment:
+        raise NotImplementedError
+
+    def state(self, memory: Memory, latest: Tensor) -> tuple[State, Posteriors | None]:
+        """The state after ``memory``, whose last experiment has the features ``latest``."""
+        raise NotImplementedError
+
+    def posteriors(self, memory: Memory) -> Posteriors:
+        """The posteriors after ``memory``, a row for each history."""
+        raise NotImplementedError
+
+    def _score(self, posteriors: Posteriors, truth: Truth, stages: int) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """``log_q`` and ``sharpness`` of posteriors whose rows are ``[batch, stages]`` flattened."""
+        log_q: dict[str, Tensor] = {}
+        sharpness: dict[str, Tensor] = {}
+        if posteriors.log_models is not None:
+            log_models = posteriors.log_models.unflatten(0, (-1, stages))
+            log_q["model"] = log_models.gather(-1, truth.model[:, None, None].expand(-1, stages, 1))[..., 0]
+            sharpness["model"] = (log_models.exp() * log_models).sum(-1).detach()
+        for quantity, density, point in zip(self.wanted, posteriors.densities, truth.points, strict=True):
+            repeated = Point(*(x[:, None].expand(-1, stages, *x.shape[1:]).flatten(0, 1)[:, None] for x in point))
+            log_prob = Quantity.log_prob(density, repeated).view(-1, stages)
+            with torch.no_grad():
+                estimate = density.sharpness()
+            estimate = log_prob.detach() if estimate is None else estimate.view(-1, stages)
+            own = (truth.model == quantity.index)[:, None]
+            log_q[quantity.target] = log_q.get(quantity.target, 0.0) + log_prob.where(own, 0.0)
+            sharpness[quantity.target] = sharpness.get(quantity.target, 0.0) + estimate.where(own, 0.0)
+        return log_q, sharpness
+
+
+class SharedBelief(Belief):
+    """One encoder and one set of heads for all stages. Only the posteriors' likelihood trains them."""
+
+    def __init__(self, spec: AgentSpec) -> None:
+        super().__init__(spec)
+        self.encoder = AttentionEncoder(self.features, spec.encoder)
+        positions, found = self.features.positions, self.encoder.anchor_count
+        self.heads = Heads(spec.encoder.width, found * positions, self.wanted, spec)
+        # The actor gets the first anchor, and the first three of the second look if there is one.
+        self.chosen = [0, *range(found - HEADS + (found == HEADS), found - (found > HEADS))]
+        self.anchor_count = len(self.chosen) + sum(len(quantity.places) for quantity in self.wanted)
+        peaks = sum(2 * quantity.map.size for quantity in self.wanted)
+        models = len(spec.problem.models) if "model" in spec.targets else 0
+        self.state_size = spec.encoder.width + peaks + models + self.anchor_count * positions + self.features.size
+
+    def forward(self, features: Tensor, truth: Truth) -> Assessment:
+        encoding = self.encoder(features)
+        posteriors = self._heads(encoding)
+        log_q, sharpness = self._score(posteriors, truth, features.shape[1] + 1)
+        with torch.no_grad():
+            state, anchors = self._summarize(encoding, posteriors, F.pad(features, (0, 0, 1, 0)))
+            stages = torch.arange(features.shape[1], device=features.device)
+        return Assessment(log_q, sharpness, State(state[:, :-1], anchors[:, :-1], stages))
+
+    def state(self, memory: Memory, latest: Tensor) -> tuple[State, Posteriors | None]:
+        encoding = self.encoder.recall(memory)
+        posteriors = self._heads(encoding)
+        stage = torch.full((1,), memory.stage, device=latest.device)
+        return State(*self._summarize(encoding, posteriors, latest), stage), posteriors
+
+    def posteriors(self, memory: Memory) -> Posteriors:
+        return self._heads(self.encoder.recall(memory))
+
+    def _heads(self, encoding: Encoding) -> Posteriors:
+        return self.heads(encoding.hidden.flatten(0, 1), encoding.anchors.flatten(2).flatten(0, 1))
+
+    def _summarize(self, encoding: Encoding, posteriors: Posteriors, latest: Tensor) -> tuple[Tensor, Tensor]:
+        shape = encoding.hidden.shape[:2]
+        summary = [] if posteriors.log_models is None else [2 * posteriors.log_models.exp()]
+        anchors = [encoding.anchors[:, :, i] for i in self.chosen]
+        for quantity, density in zip(self.wanted, posteriors.densities, strict=True):
+            mean, log_scale = density.peak()
+            summary += [mean, log_scale / 2]
+            if quantity.places:
+                values = quantity.map.inverse(mean).unflatten(0, shape)
+                for block in quantity.places:
+                    place = self.features.space.position(torch.stack([values[..., i] for i in block], -1))
+                    anchors.append(place.clamp(-1, 1).float() * self.features.reach)
+        parts = [encoding.hidden, torch.cat(summary, -1).unflatten(0, shape), *anchors, latest]
+        return torch.cat(parts, -1), torch.stack(anchors, -2)
+
+
+class StagewiseBelief(Belief):
+    """The paper's: heads of their own for each stage, and the padded history as the state."""
+
+    encoder: PaddedEncoder
+    anchor_count = 0
+
+    def __init__(self, spec: AgentSpec) -> None:
+        super().__init__(spec)
+        self.encoder = PaddedEncoder(self.features)
+        self.heads = nn.ModuleDict({str(k): Heads(self._inputs(k), 0, self.wanted, spec) for k in self.stages})
+        self.state_size = self.horizon + (self.horizon - 1) * self.encoder.step
+
+    def forward(self, features: Tensor, truth: Truth) -> Assessment:
+        encoding = self.encoder(features)
+        scores = [self._score(self._heads(encoding.hidden[:, k], k), truth, 1) for k in self.stages]
+        log_q, sharpness = ({t: torch.cat([s[i][t] for s in scores], 1) for t in scores[0][i]} for i in (0, 1))
+        before = Encoding(encoding.hidden[:, :-1], encoding.anchors[:, :-1])
+        return Assessment(log_q, sharpness, self._state(before, torch.arange(self.horizon, device=features.device)))
+
+    def state(self, memory: Memory, latest: Tensor) -> tuple[State, Posteriors | None]:
+        return self._state(self.encoder.recall(memory), torch.full((1,), memory.stage, device=latest.device)), None
+
+    def posteriors(self, memory: Memory) -> Posteriors:
+        return self._heads(self.encoder.recall(memory).hidden[:, 0], memory.stage)
+
+    def _inputs(self, stage: int) -> int:
+        return max(1, stage * self.encoder.step)  # stage 0 reads one zero, and learns the prior
+
+    def _heads(self, hidden: Tensor, stage: int) -> Posteriors:
+        return self.heads[str(stage)](hidden[:, : self._inputs(stage)], hidden[:, :0])
+
+    def _state(self, encoding: Encoding, stage: Tensor) -> State:
+        one_hot = F.one_hot(stage, self.horizon).float().expand(len(encoding.hidden), -1, -1)
+        return State(torch.cat([one_hot, encoding.hidden[..., : -self.encoder.step]], -1), encoding.anchors, stage)

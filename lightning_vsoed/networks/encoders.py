@@ -1,0 +1,185 @@
+"""History encoders. Each reads all stages in one pass, or follows a rollout step by step."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .features import Features
+from .layers import Hidden, constant
+from .settings import EncoderSettings
+
+HEADS, POOLED, VALUES, KEYS, WAVES = 4, 64, 8, 16, 12
+
+
+class Encoding(NamedTuple):
+    """A history after some stages; the leading axes are ``[batch, stages]``."""
+
+    hidden: Tensor  # [..., hidden_size]
+    anchors: Tensor  # [..., anchor_count, positions]: exact places in the design space
+
+
+@dataclass
+class Memory:
+    """What an encoder keeps of the first ``stage`` experiments of a rollout."""
+
+    stage: int
+    tensors: list[Tensor]
+
+
+def _normalized(x: Tensor) -> Tensor:
+    return F.layer_norm(x, x.shape[-1:])
+
+
+class _Residual(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.inner, self.outer = Hidden(width, width), Hidden(width, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.outer(F.silu(self.inner(_normalized(x))))
+
+
+class AttentionEncoder(nn.Module):
+    """Running sums of embedded experiments, and optionally a second look at the history.
+
+    The sums are a plain one and several softmax-weighted ones. The weighted ones also pool the raw
+    positions, which gives *anchors* such as "where the signal was highest". The second look attends
+    by distance from the first anchor, and so finds what lies near it and what lies elsewhere.
+    """
+
+    waves: Tensor
+
+    def __init__(self, features: Features, settings: EncoderSettings) -> None:
+        super().__init__()
+        width, self.horizon, self.ordered = settings.width, features.problem.horizon, features.problem.ordered
+        self.size, self.positions, self.looks = features.size, features.positions, settings.second_look
+        self.raw = features.positions + min(features.observed, 4)  # what is pooled unchanged
+        self.hidden_size, self.anchor_count = width, HEADS * (1 + self.looks)
+        self.sums = POOLED + HEADS * (VALUES + self.raw + 1)
+        frequencies = torch.logspace(0, 0.9, WAVES) * min(1.0, 2 / self.positions)
+        self.register_buffer("waves", torch.randn(self.positions, WAVES) * frequencies)
+        # Where order matters, an experiment is embedded with its stage and the one before it.
+        token = self.size + 2 * WAVES + self.ordered * (self.size + 2)
+        self.embed = nn.Sequential(
+            Hidden(token, width), nn.SiLU(), Hidden(width, width), nn.SiLU(),
+            Hidden(width, POOLED + HEADS * (VALUES + 1)),
+        )  # fmt: skip
+        self.first = Hidden(self.sums + 2, width)
+        self.think = _Residual(width)
+        if self.looks:
+            self.key_value = nn.Sequential(Hidden(token, 64), nn.SiLU(), Hidden(64, 2 * HEADS * KEYS))
+            self.query = Hidden(width, HEADS * (KEYS + 1), gain=0.3)
+            self.attraction = nn.Parameter(torch.tensor([-1.0, 0.5, 1.0, 0.0]))
+            self.salience = nn.Parameter(torch.full((HEADS,), 2.0))
+            self.second = Hidden(HEADS * (KEYS + self.raw + self.positions + 1), width)
+        self.blocks = nn.Sequential(*(_Residual(width) for _ in range(settings.blocks)))
+
+    def forward(self, features: Tensor) -> Encoding:
+        """``[batch, k, size]`` -> the encodings after 0 to k experiments."""
+        stages = torch.arange(features.shape[1] + 1, device=features.device).float()[:, None]
+        sums, rows = self._embed(features, F.pad(features, (0, 0, 1, 0))[:, :-1], stages[:-1])
+        unseen = (stages < stages.T) * -1e9
+        return self._read(F.pad(sums.cumsum(1), (0, 0, 1, 0)), [F.pad(x, (0, 0, 1, 0)) for x in rows], stages, unseen)
+
+    def start(self, batch: int, device: torch.device) -> Memory:
+        """The memory of no experiment: the sums, the latest features, and rows to attend to."""
+        shapes: list[tuple[int, ...]] = [(1, self.sums), (1, self.size)]
+        if self.looks:
+            shapes += [(HEADS, self.horizon + 1, KEYS)] * 2 + [(self.horizon + 1, self.raw)]
+        return Memory(0, [torch.zeros(batch, *shape, device=device) for shape in shapes])
+
+    def extend(self, memory: Memory, features: Tensor) -> None:
+        """Add the experiments ``[batch, k, size]``."""
+        total, latest, *rows = memory.tensors
+        start, memory.stage = memory.stage, memory.stage + features.shape[1]
+        stages = torch.arange(start, memory.stage, device=features.device).float()[:, None]
+        previous = torch.cat([latest, features[:, :-1]], 1)
+        sums, added = self._embed(features, previous, stages)
+        for row, new in zip(rows, added, strict=True):
+            row[..., start + 1 : memory.stage + 1, :] = new
+        memory.tensors = [total + sums.sum(1, keepdim=True), features[:, -1:], *rows]
+
+    def recall(self, memory: Memory) -> Encoding:
+        """The encoding after all the experiments in ``memory``."""
+        total, _, *rows = memory.tensors
+        return self._read(
+            total, [x[..., : memory.stage + 1, :] for x in rows], total.new_full((1, 1), memory.stage), None
+        )
+
+    def _clock(self, stages: Tensor, batch: int) -> Tensor:
+        return torch.cat([stages / self.horizon, stages.log1p() / 3], -1).expand(batch, -1, -1)
+
+    def _embed(self, features: Tensor, previous: Tensor, stages: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """For each experiment, what it adds to the sums, and its key, value and raw row for the second look."""
+        raw, phase = features[..., : self.raw], features[..., : self.positions] @ self.waves
+        parts = [features, 0.4 * phase.sin(), 0.4 * phase.cos()]
+        token = torch.cat(parts + ([previous, self._clock(stages, len(raw))] if self.ordered else []), -1)
+        plain, logits, values = self.embed(token).float().split([POOLED, HEADS, HEADS * VALUES], -1)
+        weight = (2 * logits).clamp(-20, 20).exp()
+        weighted = weight[..., None] * values.unflatten(-1, (HEADS, VALUES))
+        sums = torch.cat([plain, weight, weighted.flatten(-2), (weight[..., None] * raw[..., None, :]).flatten(-2)], -1)
+        if not self.looks:
+            return sums, []
+        return sums, [*self.key_value(token).float().unflatten(-1, (2, HEADS, KEYS)).permute(2, 0, 3, 1, 4), raw]
+
+    def _read(self, sums: Tensor, rows: list[Tensor], stages: Tensor, unseen: Tensor | None) -> Encoding:
+        plain, mass, values, raw = sums.split([POOLED, HEADS, HEADS * VALUES, HEADS * self.raw], -1)
+        share = 1 / (mass[..., None] + 1e-12)
+        values, raw = values.unflatten(-1, (HEADS, -1)) * share, raw.unflatten(-1, (HEADS, -1)) * share
+        summary = [plain * (stages + 1).rsqrt(), (mass + 1e-3).log() / 5, values.flatten(-2), raw.flatten(-2)]
+        hidden = self.think(self.first(torch.cat([*summary, self._clock(stages, len(sums))], -1)))
+        anchors = raw[..., : self.positions]
+        if self.looks:
+            seen, further = self._look(hidden, anchors[:, :, :1], rows, unseen)
+            hidden, anchors = hidden + self.second(seen), torch.cat([anchors, further], -2)
+        return Encoding(_normalized(self.blocks(hidden)).float(), anchors)
+
+    def _look(self, hidden: Tensor, home: Tensor, rows: list[Tensor], unseen: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Attention of ``[batch, stages]`` over k + 1 ``rows``, the first of which is empty."""
+        query = self.query(_normalized(hidden)).float().unflatten(-1, (HEADS, -1)).transpose(1, 2)
+        keys, values, raw = rows
+        offsets = home.transpose(-1, -2) - raw[:, None, :, : self.positions].mT.contiguous()
+        log_distance = (offsets.square().sum(-2) + 0.003).log()[:, None]
+        bias = self.salience[:, None, None] * raw[:, None, None, :, self.positions]
+        logits = (query[..., :KEYS] / 2) @ keys.transpose(-1, -2) + (bias if unseen is None else bias + unseen)
+        attention = torch.addcmul(logits, query[..., KEYS:] + self.attraction[:, None, None], log_distance).softmax(-1)
+        found = (attention.flatten(1, 2) @ raw).unflatten(1, (HEADS, -1)).transpose(1, 2)
+        anchors = found[..., : self.positions]
+        length = ((anchors - home).square().sum(-1, keepdim=True) + 1e-3).sqrt()
+        seen = [(attention @ values).transpose(1, 2), found, (anchors - home) / length, length.log()]
+        return torch.cat([part.flatten(-2) for part in seen], -1), anchors
+
+
+class PaddedEncoder(nn.Module):
+    """The paper's input: the experiments so far in a row, then zeros. It has no weights."""
+
+    seen: Tensor
+    anchor_count = 0
+
+    def __init__(self, features: Features) -> None:
+        super().__init__()
+        self.horizon, self.positions = features.problem.horizon, features.positions
+        self.step = features.positions + features.observed
+        self.hidden_size = self.horizon * self.step
+        constant(self, "seen", torch.arange(self.hidden_size) // self.step)
+
+    def forward(self, features: Tensor) -> Encoding:
+        stages = torch.arange(features.shape[1] + 1, device=features.device)[:, None]
+        row = features[..., : self.step].flatten(1)
+        return self._encoding(F.pad(row, (0, self.hidden_size - row.shape[1]))[:, None] * (self.seen < stages))
+
+    def start(self, batch: int, device: torch.device) -> Memory:
+        return Memory(0, [torch.zeros(batch, 1, self.hidden_size, device=device)])
+
+    def extend(self, memory: Memory, features: Tensor) -> None:
+        start, memory.stage = memory.stage, memory.stage + features.shape[1]
+        memory.tensors[0][:, 0, start * self.step : memory.stage * self.step] = features[..., : self.step].flatten(1)
+
+    def recall(self, memory: Memory) -> Encoding:
+        return self._encoding(memory.tensors[0])
+
+    def _encoding(self, hidden: Tensor) -> Encoding:
+        return Encoding(hidden, hidden.new_zeros(*hidden.shape[:2], 0, self.positions))

@@ -1,0 +1,102 @@
+"""The posteriors of all of a problem's models and targets, read from one context."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..problem.spec import ModelSpec
+from ..problem.variables import width
+from .layers import constant, mlp
+from .mixture import BoundedMixtureHead, Density, MixtureHead
+from .settings import AgentSpec
+from .standardize import Standardizer, Support
+
+
+class Point(NamedTuple):
+    """Values in a head's space, under each labelling of their exchangeable blocks."""
+
+    z: Tensor  # [..., labellings, size]
+    log_det: Tensor  # [..., labellings], less the log of their number
+
+
+class Quantity(nn.Module):
+    """One model's parameters or predictions: the way between their units and a head's space."""
+
+    labellings: Tensor
+
+    def __init__(self, index: int, model: ModelSpec, target: str, standardized: bool) -> None:
+        super().__init__()
+        self.index, self.target, self.variables = index, target, model.variables(target)
+        self.width = width(self.variables)
+        self.places = model.places if target == "parameters" else ()
+        self.map = Standardizer(self.variables) if standardized else Support(self.variables)
+        blocks = model.exchangeable if target == "parameters" else ()
+        orders = torch.arange(self.width).repeat(math.factorial(len(blocks)), 1)
+        for order, swapped in zip(orders, itertools.permutations(blocks), strict=True):
+            order[list(itertools.chain(*blocks))] = torch.tensor(list(itertools.chain(*swapped)), dtype=torch.long)
+        constant(self, "labellings", orders)
+
+    def point(self, values: Tensor) -> Point:
+        z, log_det = self.map(values[..., self.labellings])
+        return Point(z.float(), (log_det - math.log(len(self.labellings))).float())
+
+    def sample(self, density: Density, count: int) -> Tensor:
+        """``[rows, count, width]`` in the problem's units, each under a random labelling."""
+        values = self.map.inverse(density.sample(count))
+        drawn = torch.randint(len(self.labellings), values.shape[:2], device=values.device)
+        return values.gather(-1, self.labellings[drawn])
+
+    @staticmethod
+    def log_prob(density: Density, point: Point) -> Tensor:
+        """``[rows, points]``. The average over labellings of a normalised density is normalised."""
+        log_prob = density.log_prob(point.z.flatten(1, 2)).view(point.z.shape[:3]) + point.log_det
+        return log_prob[..., 0] if log_prob.shape[-1] == 1 else log_prob.logsumexp(-1)
+
+
+def quantities(spec: AgentSpec) -> list[Quantity]:
+    return [
+        Quantity(index, model, target, standardized=spec.posterior.kind != "bounded-mixture")
+        for index, model in enumerate(spec.problem.models)
+        for target in ("parameters", "prediction")
+        if target in spec.targets and model.variables(target)
+    ]
+
+
+@dataclass
+class Posteriors:
+    log_models: Tensor | None  # [rows, models]
+    densities: list[Density]  # one for each quantity
+
+
+class Heads(nn.Module):
+    """The model classifier and a density for each quantity.
+
+    Every head runs on every row, and rows of other models are masked afterwards. So shapes never
+    depend on the draw: a model with no sample is no special case, on one rank or on several.
+    """
+
+    def __init__(self, context: int, anchors: int, wanted: list[Quantity], spec: AgentSpec) -> None:
+        super().__init__()
+        settings, models = spec.posterior, len(spec.problem.models)
+        self.classifier = None
+        if "model" in spec.targets:
+            self.classifier = mlp(context, settings.classifier, models, settings.activation, gain=0.3)
+        self.densities = nn.ModuleList()
+        for quantity in wanted:
+            if settings.kind == "mixture":
+                self.densities.append(MixtureHead(context, anchors, quantity.map.size, settings))
+            elif settings.kind == "bounded-mixture":
+                self.densities.append(BoundedMixtureHead(context, quantity.map, settings))
+            else:
+                from .flow import FlowHead
+
+                self.densities.append(FlowHead(context, anchors, quantity.map.size, settings))
+
+    def forward(self, hidden: Tensor, anchors: Tensor) -> Posteriors:
+        """``hidden [rows, context]`` and ``anchors [rows, anchors]``."""
+        log_models = None if self.classifier is None else self.classifier(hidden).log_softmax(-1)
+        return Posteriors(log_models, [head(hidden, anchors) for head in self.densities])

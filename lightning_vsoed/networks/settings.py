@@ -1,0 +1,135 @@
+"""Plain specifications of the networks. A policy file holds them, and networks are built from them."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from .. import limits
+from ..errors import require, require_count
+from ..problem.spec import ProblemSpec
+
+Activation = Literal["silu", "relu"]
+Ranges = dict[str, tuple[float, float]]
+
+
+def check_layers(sizes: tuple[int, ...], name: str, fewest: int = 0) -> None:
+    require_count(len(sizes), f"The number of layers in {name}", fewest, limits.LAYERS)
+    for size in sizes:
+        require_count(size, f"A layer's size in {name}", 1, limits.WIDTH)
+
+
+@dataclass(frozen=True)
+class EncoderSettings:
+    """How the history is read.
+
+    Args:
+        kind: "attention" is one network for all stages. "padded" is the paper's: the actor reads
+            the zero-padded history, and each stage has posterior networks of its own.
+        width: Units in the attention encoder's layers.
+        blocks: Residual blocks after the attention.
+        second_look: Attend to the history again, by distance from the first anchor.
+    """
+
+    kind: Literal["attention", "padded"] = "attention"
+    width: int = 128
+    blocks: int = 1
+    second_look: bool = True
+
+    def __post_init__(self) -> None:
+        require_count(self.width, "encoder.width", 2, limits.WIDTH)
+        require_count(self.blocks, "encoder.blocks", 0, limits.LAYERS)
+
+
+@dataclass(frozen=True)
+class PosteriorSettings:
+    """The family of the variational posteriors.
+
+    Args:
+        kind: "mixture" is a Gaussian mixture in the prior's standardised space. "bounded-mixture" is
+            the paper's, in the problem's units and truncated to the support. "flow" is a normalizing flow.
+        components: Components of a mixture.
+        correlations: In a "mixture", how many preceding variables each one may correlate with.
+        features: Hidden layers of a network that all outputs share.
+        hidden: Hidden layers of each output's own network.
+        classifier: Hidden layers of the model classifier.
+        activation: Activation of all these layers.
+        mean_range: For "bounded-mixture", the range of the means by variable's name, or for all
+            "parameters" or "prediction". It is taken from the prior where none is given.
+        scale_range: The same for the standard deviations.
+        coupling: The flow's layers. One dimension always gets splines.
+        transforms: Complete transformations of the flow, two coupling layers each.
+        located: Start the flow with a shift and a scale read from the history.
+    """
+
+    kind: Literal["mixture", "bounded-mixture", "flow"] = "mixture"
+    components: int = 8
+    correlations: int = 3
+    features: tuple[int, ...] = ()
+    hidden: tuple[int, ...] = ()
+    classifier: tuple[int, ...] = ()
+    activation: Activation = "silu"
+    mean_range: Ranges | None = None
+    scale_range: Ranges | None = None
+    coupling: Literal["affine", "spline"] = "spline"
+    transforms: int = 1
+    located: bool = True
+
+    def __post_init__(self) -> None:
+        require_count(self.components, "posterior.components", 1, 256)
+        require_count(self.correlations, "posterior.correlations", 0, limits.LAYERS)
+        require_count(self.transforms, "posterior.transforms", 1, limits.LAYERS)
+        for name in ("features", "hidden", "classifier"):
+            check_layers(getattr(self, name), f"posterior.{name}")
+        for name, (low, high) in (self.mean_range or {}).items():
+            require(low < high, f"posterior.mean_range.{name} is the empty range {low:g} to {high:g}.")
+        for name, (low, high) in (self.scale_range or {}).items():
+            require(0 < low < high, f"posterior.scale_range.{name} must rise from above 0, unlike {low:g} to {high:g}.")
+
+
+@dataclass(frozen=True)
+class ActorSettings:
+    """The network that picks designs.
+
+    Args:
+        kind: "stochastic" is a small mixture, trained by the clipped likelihood-ratio gradient.
+            "deterministic" is the paper's, trained through a Q critic; it has no discrete designs.
+        hidden: Hidden layers.
+        activation: Their activation.
+        modes: Components of the stochastic actor's mixture.
+        adaptive: Without it the actor sees the stage alone, and learns a fixed design.
+    """
+
+    kind: Literal["stochastic", "deterministic"] = "stochastic"
+    hidden: tuple[int, ...] = (128, 128)
+    activation: Activation = "silu"
+    modes: int = 3
+    adaptive: bool = True
+
+    def __post_init__(self) -> None:
+        check_layers(self.hidden, "actor.hidden", fewest=1)
+        require_count(self.modes, "actor.modes", 1, 256)
+
+
+@dataclass(frozen=True)
+class AgentSpec:
+    """All that decides the shapes of an agent's weights."""
+
+    problem: ProblemSpec
+    encoder: EncoderSettings
+    posterior: PosteriorSettings
+    actor: ActorSettings
+    targets: tuple[Literal["model", "parameters", "prediction"], ...]  # those with a posterior
+    every_stage: bool  # whether there are posteriors before the last stage
+
+    def __post_init__(self) -> None:
+        require(
+            self.targets and set(self.targets) <= set(self.problem.targets()),
+            f"The problem has no posterior for {self.targets}.",
+        )
+        require(
+            self.every_stage or self.encoder.kind == "padded",
+            "The attention encoder has a posterior at every stage.",
+        )
+        require(
+            self.actor.kind == "stochastic" or all(space.kind != "Choice" for space in self.problem.design),
+            "The deterministic actor cannot pick from a Choice. Set model.actor.kind to stochastic.",
+        )

@@ -1,0 +1,116 @@
+"""Maps from a variable's support to a space in which its prior is near a standard normal."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..problem.variables import Variable
+from .layers import constant
+
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+TINY = 1e-12
+
+
+class Support(nn.Module):
+    """A box for the variables: each simplex becomes its stick-breaking fractions. All in float64."""
+
+    low: Tensor
+    high: Tensor
+
+    def __init__(self, variables: Sequence[Variable]) -> None:
+        super().__init__()
+        self.variables = list(variables)
+        self.has_simplex = any(v.kind == "simplex" for v in variables)
+        self.sizes = [v.size - (v.kind == "simplex") for v in variables]
+        self.size = sum(self.sizes)
+        low: list[float] = []
+        high: list[float] = []
+        for variable, size in zip(variables, self.sizes, strict=True):
+            simplex = variable.kind == "simplex"
+            low += [0.0] * size if simplex else [-math.inf if x is None else x for x in variable.low or [None] * size]
+            high += [1.0] * size if simplex else [math.inf if x is None else x for x in variable.high or [None] * size]
+        constant(self, "low", torch.tensor(low, dtype=torch.float64))
+        constant(self, "high", torch.tensor(high, dtype=torch.float64))
+
+    def fit(self, values: Tensor) -> None:
+        """Take what scalings there are from samples of the prior."""
+
+    def forward(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """``[..., columns] -> [..., size]`` and the log Jacobian, which is -inf outside the support."""
+        log_det = values.new_zeros(values.shape[:-1])
+        if self.has_simplex:
+            parts = list(values.split([v.size for v in self.variables], -1))
+            for i, (variable, shares) in enumerate(zip(self.variables, parts, strict=True)):
+                if variable.kind == "simplex":
+                    left = shares.flip(-1).cumsum(-1).flip(-1)[..., :-1].clamp(min=TINY)
+                    parts[i] = shares[..., :-1] / left
+                    off = ((left[..., 0] - 1).abs() > 1e-4) | (shares < 0).any(-1)
+                    log_det = (log_det - left.log().sum(-1)).masked_fill(off, -math.inf)
+            values = torch.cat(parts, -1)
+        # Bounds that came from float32 may round to either side of a float32 sample.
+        outside = (values < self.low - 1e-7 * self.low.abs()) | (values > self.high + 1e-7 * self.high.abs())
+        return values.clamp(self.low, self.high), log_det.masked_fill(outside.any(-1), -math.inf)
+
+    def inverse(self, z: Tensor) -> Tensor:
+        z = z.double().clamp(self.low, self.high)
+        if not self.has_simplex:
+            return z
+        parts = list(z.split(self.sizes, -1))
+        for i, (variable, fractions) in enumerate(zip(self.variables, parts, strict=True)):
+            if variable.kind == "simplex":
+                one = torch.ones_like(fractions[..., :1])
+                parts[i] = torch.cat([fractions, one], -1) * torch.cat([one, (1 - fractions).cumprod(-1)], -1)
+        return torch.cat(parts, -1)
+
+
+class Standardizer(Support):
+    """Then a probit for intervals and a log for half-lines, a shift and scale, and asinh for heavy tails."""
+
+    centre: Tensor
+    scale: Tensor
+    tail: Tensor
+
+    def __init__(self, variables: Sequence[Variable]) -> None:
+        super().__init__(variables)
+        self.bounded = bool(self.low.isfinite().any() or self.high.isfinite().any())
+        self.register_buffer("centre", torch.zeros(self.size, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones(self.size, dtype=torch.float64))
+        self.register_buffer("tail", torch.full((self.size,), 1e4, dtype=torch.float64))
+
+    def fit(self, values: Tensor) -> None:
+        free, _ = self._unbound(*super().forward(values))
+        quantiles = free.quantile(free.new_tensor([0.005, 0.1587, 0.5, 0.8413, 0.995]), dim=0)
+        scale = (quantiles[3] - quantiles[1]) / 2
+        scale = scale.where(scale > 0, free.std(0))
+        self.centre.copy_(quantiles[2])
+        self.scale.copy_(scale.where(scale > 0, 1.0))
+        self.tail.masked_fill_(quantiles[4] - quantiles[0] > 10 * self.scale, 1.0)  # a normal has 5.2
+
+    def forward(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        free, log_det = self._unbound(*super().forward(values))
+        t = (free - self.centre) / (self.scale * self.tail)
+        return self.tail * t.asinh(), log_det - (self.scale.log() + 0.5 * t.square().log1p()).sum(-1)
+
+    def inverse(self, z: Tensor) -> Tensor:
+        free = self.centre + self.scale * self.tail * (z.double() / self.tail).sinh()
+        if not self.bounded and not self.has_simplex:
+            return free
+        low, high = self.low.isfinite(), self.high.isfinite()
+        values = torch.where(low, self.low + free.exp(), torch.where(high, self.high - free.exp(), free))
+        return super().inverse(
+            torch.where(low & high, self.low + (self.high - self.low) * torch.special.ndtr(free), values)
+        )
+
+    def _unbound(self, values: Tensor, log_det: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.bounded:
+            return values, log_det
+        low, high, span = self.low.isfinite(), self.high.isfinite(), self.high - self.low
+        probit = torch.special.ndtri(((values - self.low) / span).clamp(TINY, 1 - TINY))
+        log_gap = torch.where(low, values - self.low, self.high - values).clamp(min=1e-60).log()
+        free = torch.where(low & high, probit, torch.where(low | high, log_gap, values))
+        slope = torch.where(
+            low & high, probit.square() / 2 + HALF_LOG_2PI - span.log(), torch.where(low | high, -log_gap, 0.0)
+        )
+        return free, log_det + slope.sum(-1)

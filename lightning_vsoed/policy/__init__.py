@@ -1,0 +1,1 @@
+"""The trained policy, its file, and the live experiment."""

@@ -1,0 +1,84 @@
+"""The columns of a history, and the values that people write in them."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import InputError
+from ..problem.choice import Choice
+from ..problem.spec import ProblemSpec
+
+_ANSWERS = dict.fromkeys(("yes", "y", "true"), 1.0) | dict.fromkeys(("no", "n", "false"), 0.0)
+_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?")
+_MISSING = {"", "-", "na", "n/a", "#n/a", "null", "none", "?"}
+
+
+def tidy(text: str) -> str:
+    """Text without the differences that nobody means: case, kinds of space and dash, invisible marks."""
+    text = unicodedata.normalize("NFC", text).translate({0x2212: "-", 0x2013: "-"})
+    return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").split()).casefold()
+
+
+def parse_number(text: str, decimal: str) -> float | None:
+    """``text`` as a number whose decimal mark is ``decimal``, with or without thousands separators."""
+    text = tidy(text).removeprefix("'")
+    groups = re.escape((".", ",")[decimal == "."]) + " '\u2019"
+    if re.fullmatch(rf"[+-]?[1-9][0-9]{{0,2}}([{groups}][0-9]{{3}})+({re.escape(decimal)}[0-9]*)?", text):
+        text = re.sub(f"[{groups}]", "", text)
+    if decimal == ",":
+        text = "" if "." in text else text.replace(",", ".")
+    return float(text) if _PLAIN.fullmatch(text) else None
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    kind: str = "real"
+    choice: Choice | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        return [tidy(str(x)) for x in self.choice.values] if self.choice and self.choice.labelled else []
+
+    def number(self, value: Any, decimal: str = ".") -> float:
+        """How ``value`` stands in a history matrix."""
+        text = tidy(str(value))
+        if value is not None and text in self.labels:
+            return float(self.labels.index(text))
+        if value is None or text in _MISSING:
+            raise InputError(f"{self.name} is missing. Fill it in, or leave this experiment out.")
+        if self.choice and self.choice.labelled:
+            raise InputError(f'{self.name} is "{str(value)[:40]}", which is not one of {self.choice.listing()}.')
+        if self.kind == "binary" and text in _ANSWERS:
+            return _ANSWERS[text]
+        if text.lstrip("+-") in ("nan", "inf", "infinity"):
+            raise InputError(f"{self.name} is {value}. Enter the measured value, or leave this experiment out.")
+        number = parse_number(text, decimal if isinstance(value, str) else ".")
+        if number is None or not math.isfinite(number):
+            raise InputError(
+                f'{self.name} is "{str(value)[:40]}", which is not a number. Write it plainly, with no unit.'
+            )
+        if self.kind == "binary" and number not in (0, 1):
+            raise InputError(f"{self.name} is {number:g}; it must be yes or no (1 or 0).")
+        if self.kind == "integer" and not number.is_integer():
+            raise InputError(f"{self.name} is {number:g}; it must be a whole number.")
+        if self.choice and not self.choice.range_fault((self.name,), [number]):
+            return self.choice.numbers[self.choice.nearest(number)]
+        return number
+
+    def show(self, number: float) -> int | float | str:
+        if self.choice:
+            return self.choice.values[self.choice.nearest(number)]
+        return number if self.kind == "real" else int(number)
+
+
+def history_columns(problem: ProblemSpec) -> list[Column]:
+    """The designs' columns, then the observations'."""
+    designs = [
+        Column(name, choice=part.space if isinstance(part.space, Choice) else None)
+        for part in problem.design_space().parts
+        for name in part.names
+    ]
+    return designs + [Column(name, v.kind) for v in problem.observations for name in v.columns]

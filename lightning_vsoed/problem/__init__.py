@@ -1,0 +1,1 @@
+"""What a user declares: models, priors, design spaces, cost and goal."""

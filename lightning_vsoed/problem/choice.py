@@ -1,0 +1,101 @@
+"""The discrete design space."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import limits
+from ..errors import require
+from .spaces import Space
+
+
+@dataclass(frozen=True, init=False)
+class Choice(Space):
+    """One of finitely many numbers or labels. Without ``repeats``, each is used once at most.
+
+    A simulator and ``Policy.design`` see a number as itself and a label as its index in ``values``.
+    The action is the index.
+    """
+
+    values: tuple[int | float | str, ...]
+    repeats: bool = True
+
+    def __init__(self, values: Any, repeats: bool = True) -> None:
+        require(hasattr(values, "__iter__") and not isinstance(values, str), "Choice needs a list of values.")
+        listed = values.tolist() if hasattr(values, "tolist") else list(values)
+        require(2 <= len(listed) <= limits.CHOICES, f"Choice needs 2 to {limits.CHOICES:,} values.")
+        if all(isinstance(x, str) for x in listed):
+            distinct = len({x.strip().casefold() for x in listed})
+        else:
+            require(
+                all(isinstance(x, Real) and math.isfinite(x) for x in listed),
+                "The values of a Choice must be all finite numbers or all text.",
+            )
+            listed = sorted(int(x) if isinstance(x, Integral) else float(x) for x in listed)
+            distinct = len(set(listed))
+        require(distinct == len(listed), f"Choice lists a value twice: {listed}.")
+        object.__setattr__(self, "values", tuple(listed))
+        object.__setattr__(self, "repeats", bool(repeats))
+
+    @property
+    def labelled(self) -> bool:
+        return isinstance(self.values[0], str)
+
+    @property
+    def numbers(self) -> list[float]:
+        """How each value stands in a design matrix."""
+        return [float(i if self.labelled else x) for i, x in enumerate(self.values)]
+
+    def check_size(self, names: tuple[str, ...]) -> None:
+        require(len(names) == 1, f"A Choice has one name, not {names}.")
+
+    def index(self, design: Tensor) -> Tensor:
+        """The index of the nearest value, in the shape of ``design``."""
+        numbers = design.new_tensor(self.numbers)
+        return torch.bucketize(design.contiguous(), (numbers[1:] + numbers[:-1]) / 2)
+
+    def allowed(self, past: Tensor) -> Tensor:
+        """Which values may come next: ``[batch, values]``."""
+        allowed = past.new_ones(len(past), len(self.values), dtype=torch.bool)
+        return allowed if self.repeats else allowed.scatter(1, self.index(past[..., 0]), False)
+
+    def decode(self, action: Tensor, past: Tensor, horizon: int) -> Tensor:
+        return past.new_tensor(self.numbers)[action.long()]
+
+    def encode(self, design: Tensor, past: Tensor, horizon: int) -> Tensor:
+        distance = (design - design.new_tensor(self.numbers)).abs()
+        return distance.masked_fill(~self.allowed(past), math.inf).argmin(-1, keepdim=True).to(design)
+
+    def position(self, design: Tensor) -> Tensor:
+        return self.index(design).to(design) * (2 / (len(self.values) - 1)) - 1
+
+    def corner(self, upper: Tensor, past: Tensor, horizon: int) -> Tensor:
+        end = self.decode(upper * (len(self.values) - 1), past, horizon)
+        return self.decode(self.encode(end, past, horizon), past, horizon)
+
+    def random(self, past: Tensor, horizon: int) -> Tensor:
+        return self.decode(torch.multinomial(self.allowed(past).float(), 1), past, horizon)
+
+    def range_fault(self, names: tuple[str, ...], design: list[float]) -> str | None:
+        numbers, index = self.numbers, self.nearest(design[0])
+        gap = min(abs(numbers[index] - numbers[i]) for i in (index - 1, index + 1) if 0 <= i < len(numbers))
+        if not abs(design[0] - numbers[index]) <= 0.01 * gap:
+            return f"{names[0]} is {design[0]:g}, which is not one of {self.listing()}."
+        return None
+
+    def order_fault(self, names: tuple[str, ...], design: list[float], past: list[list[float]]) -> str | None:
+        index = self.nearest(design[0])
+        if not self.repeats and any(self.nearest(row[0]) == index for row in past):
+            return f"{names[0]} is {self.values[index]} again, but each value may be used only once."
+        return None
+
+    def nearest(self, number: float) -> int:
+        return int(self.index(torch.tensor(number, dtype=torch.float64)))
+
+    def listing(self) -> str:
+        shown = [x if isinstance(x, str) else f"{x:g}" for x in self.values]
+        return ", ".join(shown if len(shown) <= 12 else [*shown[:6], "...", *shown[-3:]])

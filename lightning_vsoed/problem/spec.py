@@ -1,0 +1,86 @@
+"""A problem's description without its code: all that a policy needs to know of it."""
+
+from dataclasses import dataclass
+
+from .. import limits
+from ..errors import require, require_count
+from .design import DesignSpace, SpaceSpec
+from .goal import Goal
+from .variables import Variable, columns, width
+
+Blocks = tuple[tuple[int, ...], ...]  # columns of the parameters, a tuple a block
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    name: str
+    probability: float
+    parameters: tuple[Variable, ...]
+    predictions: tuple[Variable, ...]
+    exchangeable: Blocks
+    places: Blocks
+
+    def __post_init__(self) -> None:
+        size = width(self.parameters)
+        require(
+            max(size, width(self.predictions)) <= limits.COLUMNS,
+            f"A model may have {limits.COLUMNS:,} parameters or predictions at most.",
+        )
+        require(0 < self.probability <= 1, f'The probability of "{self.name}" must lie between 0 and 1.')
+        require(
+            len(self.exchangeable) <= limits.EXCHANGEABLE_BLOCKS,
+            f"A model may have {limits.EXCHANGEABLE_BLOCKS} exchangeable blocks at most.",
+        )
+        for role, blocks in (("exchangeable", self.exchangeable), ("places", self.places)):
+            flat = [column for block in blocks for column in block]
+            require(
+                len(set(flat)) == len(flat)
+                and all(0 <= column < size for column in flat)
+                and len({len(block) for block in blocks}) <= 1,
+                f"The blocks of {role} must be of one size and share no parameter.",
+            )
+
+    def variables(self, target: str) -> tuple[Variable, ...]:
+        return self.parameters if target == "parameters" else self.predictions
+
+
+@dataclass(frozen=True)
+class ProblemSpec:
+    horizon: int
+    design: tuple[SpaceSpec, ...]
+    observations: tuple[Variable, ...]
+    models: tuple[ModelSpec, ...]
+    ordered: bool  # whether the order of the experiments matters
+
+    def __post_init__(self) -> None:
+        require_count(self.horizon, "horizon", 1, limits.HORIZON)
+        require_count(len(self.models), "The number of models", 1, limits.MODELS)
+        require_count(width(self.observations), "The size of an observation", 1, limits.COLUMNS)
+        names = [name for space in self.design for name in space.names] + columns(self.observations)
+        require(
+            len(set(names)) == len(names),
+            f"Designs and observations need names of their own, but they are: {', '.join(names)}.",
+        )
+
+    def design_space(self) -> DesignSpace:
+        return DesignSpace({space.names: space.build() for space in self.design}, self.horizon)
+
+    def targets(self) -> list[str]:
+        """What there is to learn about."""
+        present = {
+            "model": len(self.models) > 1,
+            "parameters": any(model.parameters for model in self.models),
+            "prediction": any(model.predictions for model in self.models),
+        }
+        return [target for target, there in present.items() if there]
+
+    def weights(self, goal: Goal) -> dict[str, float]:
+        """The goal's weights above 0, checked against the problem."""
+        targets = self.targets()
+        require(targets, "There is nothing to learn: give the model a prior, or add a second model.")
+        default = dict.fromkeys([t for t in targets if t != "prediction"] or targets, 1.0)
+        weights = {target: weight for target, weight in (goal.given() or default).items() if weight}
+        lacks = {"model": "only one model", "parameters": "no prior", "prediction": "no predict function"}
+        for target in weights:
+            require(target in targets, f"goal.{target} is above 0, but the problem has {lacks[target]}.")
+        return weights

@@ -1,0 +1,46 @@
+"""The record of simulated sequences of experiments."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass
+class Trajectories:
+    """A batch of whole trajectories, in the problem's own units.
+
+    The columns of ``parameters``, ``nuisance`` and ``predictions`` are those of each row's own
+    model, padded with zeros to the widest model.
+    """
+
+    model: Tensor  # [batch]
+    parameters: Tensor  # [batch, parameters]
+    nuisance: Tensor  # [batch, nuisance]
+    predictions: Tensor  # [batch, predictions]
+    log_prior: Tensor  # [batch], of the parameters given the model
+    designs: Tensor  # [batch, horizon, design]
+    observations: Tensor  # [batch, horizon, observation]
+    costs: Tensor  # [batch, horizon]
+    actions: Tensor  # [batch, horizon, action], as the actor drew them
+    log_policy: Tensor  # [batch, horizon], of the actions under the actor that drew them
+
+    def __len__(self) -> int:
+        return len(self.model)
+
+    def __getitem__(self, rows: slice | Tensor) -> "Trajectories":
+        return self.map(lambda tensor: tensor[rows])
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Trajectories":
+        return Trajectories(**{name: function(tensor) for name, tensor in vars(self).items()})
+
+    def to(self, device: torch.device | str) -> "Trajectories":
+        return self.map(lambda tensor: tensor.to(device))
+
+    def split(self, size: int) -> list["Trajectories"]:
+        return [self[start : start + size] for start in range(0, len(self), size)]
+
+    @staticmethod
+    def join(parts: Sequence["Trajectories"]) -> "Trajectories":
+        return Trajectories(**{name: torch.cat([vars(p)[name] for p in parts]) for name in vars(parts[0])})

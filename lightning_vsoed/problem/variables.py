@@ -1,0 +1,80 @@
+"""Named variables, and their layout as the columns of a matrix."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from .. import limits
+from ..errors import require
+
+Named = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A named scalar or array. ``low`` and ``high`` bound each element; ``None`` is no bound."""
+
+    name: str
+    shape: tuple[int, ...] = ()
+    kind: Literal["real", "simplex", "integer", "binary"] = "real"
+    low: tuple[float | None, ...] = ()
+    high: tuple[float | None, ...] = ()
+
+    def __post_init__(self) -> None:
+        require(
+            isinstance(self.name, str) and self.name.strip(),
+            f"A variable's name must be text, not {self.name!r}.",
+        )
+        require(
+            len(self.shape) <= 8 and all(n > 0 for n in self.shape) and self.size <= limits.COLUMNS,
+            f'"{self.name}" has shape {self.shape}; it must hold 1 to {limits.COLUMNS:,} numbers.',
+        )
+        require(
+            len(self.low) == len(self.high) and len(self.low) in (0, self.size),
+            f'The bounds of "{self.name}" do not fit its shape.',
+        )
+        require(
+            self.kind != "simplex" or (len(self.shape) == 1 and self.size > 1),
+            f'"{self.name}" must be one simplex of two or more shares, not of shape {self.shape}.',
+        )
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def columns(self) -> list[str]:
+        """``["rate"]`` for a scalar, ``["w[0]", "w[1]"]`` for an array."""
+        if not self.shape:
+            return [self.name]
+        indices = itertools.product(*map(range, self.shape))
+        return [self.name + "".join(f"[{i}]" for i in index) for index in indices]
+
+
+def columns(variables: Sequence[Variable]) -> list[str]:
+    return [column for variable in variables for column in variable.columns]
+
+
+def width(variables: Sequence[Variable]) -> int:
+    return sum(variable.size for variable in variables)
+
+
+def pack(variables: Sequence[Variable], values: Mapping[str, Tensor], like: Tensor) -> Tensor:
+    """``{name: [batch, *shape]} -> [batch, width]`` in float64, batch and device as ``like``."""
+    parts = [values[v.name].reshape(len(like), v.size).to(like.device, torch.float64) for v in variables]
+    return torch.cat(parts, -1) if parts else like.new_zeros(len(like), 0, dtype=torch.float64)
+
+
+def unpack(variables: Sequence[Variable], matrix: Tensor) -> Named:
+    """``[..., width or more] -> {name: [..., *shape]}``, as views."""
+    values, start = {}, 0
+    for variable in variables:
+        part = matrix[..., start : start + variable.size]
+        values[variable.name] = part.unflatten(-1, variable.shape) if variable.shape else part[..., 0]
+        start += variable.size
+    return values

@@ -1,0 +1,1 @@
+"""Running a problem's simulators: rollouts, banks, surrogates and adapters."""

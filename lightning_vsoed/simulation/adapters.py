@@ -1,0 +1,109 @@
+"""Simulators written for NumPy, or for one sample at a time, as batched torch functions.
+
+Both work for ``observe``, ``predict``, ``cost``, ``warm_start`` and a bank's ``simulate``. A function
+that asks for ``rng`` gets a ``numpy.random.Generator`` seeded from the run's own streams.
+"""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from loky import cpu_count, get_reusable_executor
+from torch import Tensor
+
+from ..errors import SimulationError, require, require_count
+from ..problem.priors import draw_seed
+from .worker import ignore_signals, run_samples
+
+
+def _to_numpy(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return (value.double() if value.is_floating_point() else value).cpu().numpy().copy()
+    return {name: _to_numpy(part) for name, part in value.items()} if isinstance(value, dict) else value
+
+
+def _posing_as(function: Callable[..., Any], wrapper: Any) -> Callable[..., Any]:
+    """Give ``wrapper`` the signature of ``function``, less ``rng``."""
+    signature = inspect.signature(function)
+    wrapper.__signature__ = signature.replace(parameters=[p for p in signature.parameters.values() if p.name != "rng"])
+    wrapper.__wrapped__ = function
+    return wrapper
+
+
+def _wants_rng(function: Callable[..., Any]) -> bool:
+    require(callable(function), f"Expected a function, not {function!r}.")
+    return "rng" in inspect.signature(function).parameters
+
+
+def from_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a batched function of dicts of float64 arrays.
+
+    It returns arrays, or for an explicit likelihood frozen scipy distributions with batched arguments.
+    """
+    wants_rng = _wants_rng(function)
+
+    def batched(*args: Any, **extras: Any) -> Any:
+        state = extras.pop("state", None)
+        extras = _to_numpy(extras)
+        if state is not None:  # the same dict lasts for the trajectory, and holds arrays
+            state.update(_to_numpy(state))
+            extras["state"] = state
+        if wants_rng:
+            extras["rng"] = np.random.default_rng(draw_seed())
+        return function(*map(_to_numpy, args), **extras)
+
+    return _posing_as(function, batched)
+
+
+def per_sample(function: Callable[..., Any], workers: int | None = None) -> Callable[..., Any]:
+    """Wrap a function of one sample's floats and arrays, and run it on a pool of processes.
+
+    Each call has a seed of its own, also in ``numpy.random`` and ``random``, so results do not depend
+    on ``workers``. By default there is one for each core; 0 runs in this process, for debugging.
+    """
+    wants_rng = _wants_rng(function)
+    processes = cpu_count() if workers is None else workers
+    require_count(processes, "workers", 0, 4096)
+
+    def batched(*args: Mapping[str, Tensor], **extras: Any) -> Any:
+        count = next(len(value) for group in args for value in group.values())
+        state, arrays, given = extras.get("state"), [_to_numpy(group) for group in args], _to_numpy(extras)
+        seed = draw_seed()
+        calls = [
+            ([_row(x, i) for x in arrays], {k: _row(x, i) for k, x in given.items()}, (seed, i)) for i in range(count)
+        ]
+        if processes:
+            pool = get_reusable_executor(processes, timeout=60, initializer=ignore_signals)
+            size = math.ceil(count / (4 * processes))
+            jobs = [pool.submit(run_samples, function, calls[i : i + size], wants_rng) for i in range(0, count, size)]
+            results = [result for job in jobs for result in job.result()]
+        else:
+            results = run_samples(function, calls, wants_rng)
+        if state is not None:
+            state.update({name: [own[name] for _, own in results] for name in results[0][1]})
+        return _stack([output for output, _ in results])
+
+    return _posing_as(function, batched)
+
+
+def _row(value: Any, index: int) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return {
+        name: x[index].item() if isinstance(x, np.ndarray) and x.ndim == 1 else x[index] for name, x in value.items()
+    }
+
+
+def _stack(outputs: list[Any]) -> Any:
+    try:
+        if isinstance(outputs[0], Mapping):
+            return {name: _stack([output[name] for output in outputs]) for name in outputs[0]}
+        return torch.as_tensor(np.stack(outputs))
+    except (KeyError, TypeError, ValueError):
+        raise SimulationError(
+            "A per_sample function must return numbers or arrays, with the same names and shapes every time. "
+            f"Its first result here was {outputs[0]!r}."
+        ) from None

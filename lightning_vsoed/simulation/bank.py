@@ -1,0 +1,201 @@
+"""Simulations generated ahead of training, in memory-mapped shards.
+
+A bank's folder holds ``bank.json`` and, for each shard, ``{train,test}-NNNNN.npy``: a NumPy record
+array with one field for each parameter (``p.NAME``) and each result (``r.NAME``).
+"""
+
+import functools
+import hashlib
+import inspect
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from filelock import FileLock
+from tqdm import tqdm
+
+from .. import limits
+from ..errors import InputError, SimulationError, require
+from ..files import StrPath, cache_folder, read_bytes, replacing, write_whole
+from ..problem.model import Bank, Model
+from ..problem.priors import unvalidated
+from ..problem.variables import Named
+from ..seeding import seeded
+from .outputs import outcomes, realize, require_finite
+
+FORMAT, VERSION = "lightning-vsoed bank", 1
+MAX_SHARD = 16_384
+
+
+@torch.no_grad()
+def presimulate(model: Model, count: int) -> tuple[Named, Named]:
+    """``count`` fresh parameters and results that pass the bank's filter."""
+    assert model.bank is not None
+    parts, kept, tried = [], 0, 0
+    while kept < count:
+        require(kept or tried < 20 * count + 1000, f"keep() rejected all of {tried} simulations.")
+        # A little more than the share kept so far suggests, so that a third round is rare.
+        size = min(MAX_SHARD, math.ceil((count - kept) * (1.2 * tried / max(kept, 1) if tried else 1)))
+        parameters = model.sample(size)
+        with unvalidated():
+            found = outcomes(model.bank.simulate(dict(parameters)), size, "simulate")
+        results = {name: realize(outcome).cpu() for name, outcome in found.items()}
+        require_finite(results, parameters, "simulate")
+        keep = torch.as_tensor(model.bank.keep(results)) if model.bank.keep else torch.ones(size, dtype=torch.bool)
+        if keep.shape != (size,) or keep.dtype != torch.bool:
+            raise SimulationError(f"keep() must return {size} booleans, not {keep.dtype} of {tuple(keep.shape)}.")
+        parts.append(tuple({name: x[keep] for name, x in group.items()} for group in (parameters, results)))
+        kept, tried = kept + int(keep.sum()), tried + size
+    parameters, results = (
+        {name: torch.cat([part[i][name] for part in parts])[:count] for name in parts[0][i]} for i in (0, 1)
+    )
+    return parameters, results
+
+
+class BankStore:
+    """A model's bank on disk: below ``root``, or else in the cache under a name of its own."""
+
+    def __init__(self, model: Model, root: StrPath | None = None) -> None:
+        assert model.bank is not None
+        self.model, self.bank = model, model.bank
+        self.sizes = {"train": self.bank.size, "test": self.bank.test_size}
+        # Twenty shards or more: a kill loses little, and the progress bar moves.
+        self.shard = min(MAX_SHARD, max(64, self.bank.size // 20))
+        self.settings = _settings(model, self.bank)
+        if root is None:
+            key = json.dumps([self.settings, _source(self.bank.simulate), _source(self.bank.keep)], sort_keys=True)
+            self.folder = cache_folder() / f"{self.bank.name}-{hashlib.sha256(key.encode()).hexdigest()[:12]}"
+        else:
+            self.folder = Path(root) / self.bank.name
+        self._maps: dict[str, list[np.ndarray]] = {}
+
+    def generate(self, resume: bool = True) -> None:
+        """Write the shards that are missing or damaged; without ``resume``, only a whole new bank."""
+        if self._started() and not any(self._faults()):
+            return
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(self.folder / ".lock"):
+            if not self._started():
+                require(not any(self.folder.glob("*.npy")), f"{self.folder} holds arrays but no bank.json.")
+                manifest = {"format": FORMAT, "version": VERSION, "shard": self.shard, "settings": self.settings}
+                write_whole(self.folder / "bank.json", json.dumps(manifest, indent=2))
+            elif not resume:
+                self._require_whole()
+            todo = [(split, index) for split, index, _ in self._faults()]
+            total = sum(self.sizes.values())
+            done = total - sum(self._rows(*shard) for shard in todo)
+            with tqdm(desc=f"Simulating {self.bank.name}", total=total, initial=done, unit_scale=True) as bar:
+                for split, index in todo:
+                    with seeded(self.bank.seed, "bank", self.bank.name, split, index):
+                        self._write(self._path(split, index), *presimulate(self.model, self._rows(split, index)))
+                    bar.update(self._rows(split, index))
+
+    def read(self, split: str, start: int, count: int) -> tuple[Named, Named]:
+        """Parameters and results from row ``start`` on. Training wraps around; scoring may not."""
+        if not self._maps:
+            self.generate(resume=False)
+            self._maps = {s: [self._open(s, i) for i in self._indices(s)] for s in self.sizes}
+        require(
+            split == "train" or start + count <= self.sizes[split],
+            f'The bank "{self.bank.name}" has only {self.sizes[split]:,} test simulations. '
+            "Score on fewer trajectories, or raise its test_size.",
+        )
+        parts = []
+        while count:
+            index, offset = divmod(start % self.sizes[split], self.shard)
+            parts.append(self._maps[split][index][offset : offset + count])
+            start, count = start + len(parts[-1]), count - len(parts[-1])
+        groups: dict[str, Named] = {"p": {}, "r": {}}
+        for name in parts[0].dtype.names or ():
+            groups[name[0]][name[2:]] = torch.from_numpy(np.concatenate([part[name] for part in parts]))
+        return groups["p"], groups["r"]
+
+    def _started(self) -> bool:
+        """Whether a manifest is there. One that is foreign, newer or for other settings is refused."""
+        path = self.folder / "bank.json"
+        if not path.exists():
+            return False
+        content = read_bytes(path, limits.METADATA_BYTES, "bank manifest")
+        try:
+            manifest = json.loads(content)
+            ours, version = manifest["format"] == FORMAT, int(manifest["version"])
+            newer = ours and version > VERSION
+            stored, shard = ({}, 1) if newer else (dict(manifest["settings"]), int(manifest["shard"]))
+        except (ValueError, KeyError, TypeError, RecursionError, OverflowError):
+            ours = False
+        require(ours and shard > 0, f"{path} is damaged or is not a bank's manifest. Delete or move {self.folder}.")
+        require(not newer, f"{path} has format version {version}, from a newer release. Upgrade lightning-vsoed.")
+        for key in sorted(stored.keys() | self.settings.keys()):
+            require(
+                stored.get(key) == self.settings.get(key),
+                f"The bank in {self.folder} was made with other settings: {key} was {stored.get(key)} and is now "
+                f"{self.settings.get(key)}. Choose another data.bank_dir, or delete that folder.",
+            )
+        self.shard = shard
+        return True
+
+    def _require_whole(self) -> None:
+        for split, index, why in self._faults():
+            raise InputError(
+                f"The bank in {self.folder} is cut short: {self._path(split, index).name} is {why}. "
+                "Run `vsoed simulate` with the same config to finish it."
+            )
+
+    def _faults(self) -> Any:
+        for split in self.sizes:
+            for index in self._indices(split):
+                try:
+                    self._open(split, index)
+                except FileNotFoundError:
+                    yield split, index, "missing"
+                except (ValueError, EOFError):
+                    yield split, index, "truncated or damaged"
+
+    def _indices(self, split: str) -> range:
+        return range(math.ceil(self.sizes[split] / self.shard))
+
+    def _rows(self, split: str, index: int) -> int:
+        return min(self.shard, self.sizes[split] - index * self.shard)
+
+    def _path(self, split: str, index: int) -> Path:
+        return self.folder / f"{split}-{index:05}.npy"
+
+    def _open(self, split: str, index: int) -> np.ndarray:
+        rows = np.lib.format.open_memmap(self._path(split, index), mode="r")
+        names = rows.dtype.names or ("",)
+        if rows.shape != (self._rows(split, index),) or not all(name[:2] in ("p.", "r.") for name in names):
+            raise ValueError("not this bank's shard")
+        return rows
+
+    @staticmethod
+    def _write(path: Path, parameters: Named, results: Named) -> None:
+        fields = {f"p.{k}": x.numpy() for k, x in parameters.items()} | {
+            f"r.{k}": x.numpy() for k, x in results.items()
+        }
+        rows = np.empty(len(next(iter(fields.values()))), [(k, x.dtype, x.shape[1:]) for k, x in fields.items()])
+        for name, values in fields.items():
+            rows[name] = values
+        with replacing(path) as file:
+            np.save(file, rows)
+
+
+def _settings(model: Model, bank: Bank) -> dict[str, Any]:
+    priors = model.prior.fingerprint() | model.nuisance.fingerprint()
+    settings = {"size": bank.size, "test_size": bank.test_size, "seed": bank.seed, "filtered": bool(bank.keep)}
+    settings |= {f"the prior of {name}": text for name, text in priors.items()}  # type: ignore[arg-type]
+    settings |= {f"settings.{key}": value for key, value in bank.settings.items()}
+    return json.loads(json.dumps(settings, default=str))
+
+
+def _source(function: Any) -> str:
+    """A function's own text, so that the cache does not serve a bank from before an edit."""
+    if isinstance(function, functools.partial):
+        plain = [x for x in (*function.args, *function.keywords.values()) if isinstance(x, int | float | str)]
+        return _source(function.func) + repr(plain)
+    try:
+        return inspect.getsource(function)
+    except (OSError, TypeError):
+        return getattr(function, "__qualname__", "")

@@ -1,0 +1,128 @@
+"""Probing a problem before any time is spent on training."""
+
+import copy
+import dataclasses
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..errors import SimulationError, VsOEDWarning
+from ..problem.problem import Problem
+from ..problem.variables import Named, columns, pack, unpack
+from ..seeding import seeded
+from .designer import Proposal
+from .simulator import Simulator
+
+SLOW = 200  # trajectories a second, below which the simulator takes most of a run's time
+MOST_PROBED = 16  # parameters that are probed one by one
+
+
+def check(problem: Problem) -> str:
+    """Probe shapes, the design bounds, speed, and whether observations depend on the parameters.
+
+    Returns a description. What cannot work raises :class:`SimulationError`, and what is doubtful warns.
+    """
+    return check_simulator(Simulator(problem))
+
+
+def check_simulator(simulator: Simulator) -> str:
+    problem = simulator.problem
+    count = max(16, 512 // problem.horizon)
+    with seeded("check"):
+        simulator.roll_out(partial(_at_bounds, simulator), count)
+    start = time.perf_counter()
+    pilot = simulator.pilot()
+    rate = len(pilot) / max(time.perf_counter() - start, 1e-9)
+    if rate < SLOW and not simulator.banks:
+        _warn(f"The simulator gives {rate:.3g} trajectories a second, and training wants 100,000 or so. "
+              "Consider a Bank or a Surrogate, or reuse them with data.buffer_size.")  # fmt: skip
+    for index in range(len(problem.models)):
+        _check_dependence(simulator, index, count)
+
+    lines = [f"{problem.horizon} experiments"]
+    lines += [f"design {', '.join(part.names)}: {part.space}" for part in problem.design.parts]
+    lowest, highest = (x.tolist() for x in pilot.observations.flatten(0, 1).aminmax(dim=0))
+    for name, low, high in list(zip(columns(simulator.observations), lowest, highest, strict=True))[:12]:
+        lines.append(f"observation {name}: {low:.4g} to {high:.4g} at random designs")
+    for model, spec in zip(problem.models, simulator.spec.models, strict=True):
+        groups = {"parameters": spec.parameters, "nuisance": model.nuisance.variables, "predictions": spec.predictions}
+        listed = [f"{role} {', '.join(v.name for v in group)}" for role, group in groups.items() if group]
+        lines.append(f"{spec.name}: {'; '.join(listed) or 'no parameters'}")
+    lines.append(f"likelihood: {'explicit' if simulator.explicit else 'implicit'}")
+    lines.append(f"speed: {rate:,.0f} trajectories a second{' without the bank' if simulator.banks else ''}")
+    return "\n".join(lines)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, VsOEDWarning, stacklevel=4)
+
+
+def _at_bounds(simulator: Simulator, designs: Tensor, observations: Tensor) -> Proposal:
+    """Corners of the design space: the lowest, the highest, and random ones."""
+    space = simulator.problem.design
+    upper = torch.rand(len(designs), space.size) < 0.5
+    upper[0], upper[1] = False, True
+    corners = [p.space.corner(upper[:, p.columns], designs[..., p.columns], space.horizon) for p in space.parts]
+    return Proposal(torch.cat(corners, -1))
+
+
+def _check_dependence(simulator: Simulator, index: int, count: int) -> None:
+    """With the same noise, other parameters must give other observations."""
+    model, spec = simulator.problem.models[index], simulator.spec.models[index]
+    names = [variable.name for variable in spec.parameters]
+    observed = partial(_observed, simulator, index, count)
+    of_model = f' of "{spec.name}"' if len(simulator.spec.models) > 1 else ""
+    reference = observed(dict)
+    if not reference.equal(observed(dict)):
+        _warn(
+            f"The simulator{of_model} has randomness that no seed controls, so runs cannot be repeated, and whether "
+            "it uses its parameters was not checked. Draw from torch, numpy.random, or the rng argument."
+        )
+        return
+
+    def ignores(chosen: list[str]) -> bool:
+        return reference.equal(observed(lambda p: p | {name: p[name].roll(1, 0) for name in chosen}))
+
+    if names and ignores(names) and len(simulator.spec.models) == 1:
+        raise SimulationError(
+            f"The observations do not depend on the parameters ({', '.join(names)}), so no design can teach "
+            "anything about them. Check that observe() uses p, and that the design range is one where they matter."
+        )
+    if ignored := [name for name in names[:MOST_PROBED] if ignores([name])]:
+        _warn(f"The observations{of_model} did not change with {', '.join(ignored)}, which cannot be learned then.")
+
+    def rotated(p: Named) -> Named:
+        values, blocks = pack(spec.parameters, p, p[names[0]]), torch.tensor(spec.exchangeable)
+        values[:, blocks] = values[:, blocks.roll(1, 0)]
+        return p | {name: x.to(p[name]) for name, x in unpack(spec.parameters, values).items()}
+
+    swappable = len(spec.exchangeable) > 1 and simulator.explicit and not model.bank
+    if swappable and ((observed(rotated) - reference).abs() > 1e-2 * reference.std((0, 1))).double().mean() > 0.05:
+        _warn(f"Swapping the exchangeable blocks{of_model} changes the observations. Are they really exchangeable?")
+
+
+def _observed(simulator: Simulator, index: int, count: int, alter: Callable[[Named], Named]) -> Tensor:
+    """One model's observations at fixed designs and noise, with ``alter`` applied to its parameters."""
+    original = simulator.problem.models[index]
+    model, probe = copy.copy(original), copy.copy(simulator)
+    model.observe = lambda p, design, **extras: original.observe(alter(p), design, **extras)
+    if (bank := original.bank) is not None:
+        model.bank = dataclasses.replace(bank, simulate=lambda p: bank.simulate(alter(p)), keep=None)
+    probe.problem = copy.copy(simulator.problem)
+    probe.problem.models, probe.problem.probabilities = [model], [1.0]
+    probe.spec = dataclasses.replace(simulator.spec, models=(simulator.spec.models[index],))
+    with seeded("designs"):
+        designs = torch.zeros(count, 0, probe.problem.design.size, dtype=torch.float64)
+        for _ in range(probe.problem.horizon):
+            designs = torch.cat([designs, probe.problem.design.random(designs)[:, None]], 1)
+
+    def designer(past: Tensor, observations: Tensor) -> Proposal:
+        torch.manual_seed(past.shape[1])  # a sampler that rejects would shift the noise of later stages
+        return Proposal(designs[:, past.shape[1]])
+
+    with seeded("dependence"):
+        return probe.roll_out(designer, count).observations

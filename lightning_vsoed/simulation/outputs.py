@@ -1,0 +1,111 @@
+"""Turning what a user's function returns into tensors, or into an error that says what is wrong."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from ..errors import SimulationError
+from ..problem.priors import ScipyDistribution, is_scipy
+from ..problem.variables import Named, Variable
+
+Outcomes = dict[str, Tensor | Distribution]
+
+
+def outcomes(outputs: Any, count: int, role: str) -> Outcomes:
+    """Tensors and distributions whose first axis is the batch."""
+    if not isinstance(outputs, Mapping) or not outputs:
+        raise SimulationError(
+            f"{role}() returned {'nothing' if outputs is None else 'a ' + type(outputs).__name__}. "
+            'It must return a dict with a name for each value, such as {"signal": ...}.'
+        )
+    checked: Outcomes = {}
+    for name, value in outputs.items():
+        if is_scipy(value):
+            value = ScipyDistribution(value)
+        elif not isinstance(value, Distribution | Tensor):
+            try:
+                value = torch.as_tensor(value)
+            except (TypeError, ValueError, RuntimeError):
+                raise SimulationError(
+                    f'{role}() returned a {type(value).__name__} for "{name}". '
+                    "Return a tensor, an array of numbers or a distribution."
+                ) from None
+        if isinstance(value, Distribution) and not value.batch_shape:
+            value = value.expand(torch.Size([count]))
+        shape = value.batch_shape + value.event_shape if isinstance(value, Distribution) else value.shape
+        if shape[:1] != (count,):
+            raise SimulationError(
+                f'{role}() returned shape {tuple(shape)} for "{name}", given a batch of {count}. The first '
+                "axis must be the batch; wrap a one-at-a-time function in per_sample()."
+            )
+        checked[name] = value
+    return checked
+
+
+def realize(outcome: Tensor | Distribution) -> Tensor:
+    """A draw of a distribution, NaN in the rows where its arguments are invalid; a tensor as it is."""
+    if isinstance(outcome, Tensor):
+        return outcome.detach()
+    try:
+        return outcome.sample()
+    except (RuntimeError, ValueError):
+        count = outcome.batch_shape[0]
+        valid = torch.ones(count, dtype=torch.bool)
+        for name, constraint in outcome.arg_constraints.items():
+            if name in vars(outcome) and not constraints.is_dependent(constraint):
+                valid &= constraint.check(getattr(outcome, name)).reshape(count, -1).all(-1).cpu()
+        if valid.all():
+            raise
+        values = torch.zeros(outcome.batch_shape + outcome.event_shape)
+        return values.index_fill(0, (~valid).nonzero()[:, 0], torch.nan)
+
+
+def describe(found: Outcomes) -> tuple[Variable, ...]:
+    """The variables that ``found`` holds."""
+    variables = []
+    for name, outcome in found.items():
+        value = realize(outcome)
+        support = getattr(outcome, "support", None)
+        if value.dtype == torch.bool or support is constraints.boolean:
+            variables.append(Variable(name, tuple(value.shape[1:]), "binary"))
+        elif not value.is_floating_point() or (support is not None and support.is_discrete):
+            variables.append(Variable(name, tuple(value.shape[1:]), "integer"))
+        else:
+            variables.append(Variable(name, tuple(value.shape[1:])))
+    return tuple(variables)
+
+
+def realize_all(found: Outcomes, variables: Sequence[Variable], role: str) -> Named:
+    """Values for ``variables``, which ``found`` must match."""
+    values = {name: realize(outcome) for name, outcome in found.items()}
+    shapes = {name: tuple(value.shape[1:]) for name, value in values.items()}
+    expected = {variable.name: variable.shape for variable in variables}
+    if shapes != expected:
+        raise SimulationError(
+            f"{role}() returned the names and shapes {shapes} after the batch axis, but {expected} before. "
+            "They must be the same at every stage, for every model and for every size of batch."
+        )
+    return values
+
+
+def require_finite(values: Named, inputs: Named, role: str, where: str = "") -> None:
+    """Stop at a NaN or an infinity, with the inputs that made the first one."""
+    for name, value in values.items():
+        bad = ~value.reshape(len(value), -1).isfinite().all(-1)
+        if bad.any():
+            row = int(bad.nonzero()[0])
+            what = "NaN" if value[row].isnan().any() else "an infinity"
+            at = ", ".join(f"{key}={_show(given[row])}" for key, given in inputs.items())
+            raise SimulationError(
+                f'{role}() returned {what} for "{name}" in {int(bad.sum())} of {len(bad)} simulations{where}, '
+                f"first at {at}. Fix the function (a distribution's arguments must be valid too), or have "
+                "it return a number that stands for a failed experiment."
+            )
+
+
+def _show(value: Tensor) -> str:
+    numbers = ", ".join(f"{x:.6g}" for x in value.flatten()[:8].tolist())
+    return f"[{numbers}{', ...' if value.numel() > 8 else ''}]" if value.dim() else numbers

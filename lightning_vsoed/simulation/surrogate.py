@@ -1,0 +1,141 @@
+"""A network that stands in for a slow solver, fitted to a bank of its runs."""
+
+import hashlib
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import safetensors.torch
+import torch
+from filelock import FileLock
+from safetensors import SafetensorError
+from torch import Tensor, nn
+from tqdm import tqdm, trange
+
+from .. import limits
+from ..errors import require, require_count, suggest
+from ..files import StrPath, write_whole
+from ..problem.model import Bank, Model
+from ..seeding import seeded
+from .bank import BankStore
+
+BATCH = 512
+
+
+class Surrogate(nn.Module):
+    """Maps a dict of batched inputs to one output. Get one from :meth:`fit`.
+
+    Attributes:
+        error: The mean square error on the bank's test part, in the output's units.
+        variance: The output's variance there, to compare the error with.
+    """
+
+    shift: Tensor
+    scale: Tensor
+    output: Tensor
+    held_out: Tensor
+
+    def __init__(self, inputs: Sequence[str], width: int, shape: Sequence[int], hidden: Sequence[int]) -> None:
+        super().__init__()
+        self.inputs, self.shape = list(inputs), tuple(shape)
+        sizes = [width, *hidden, math.prod(shape)]
+        layers = [m for i, o in zip(sizes, sizes[1:], strict=False) for m in (nn.Linear(i, o), nn.SiLU())]
+        self.network = nn.Sequential(*layers[:-1])
+        for name, size in (("shift", (width,)), ("scale", (width,)), ("output", (2, sizes[-1])), ("held_out", (2,))):
+            self.register_buffer(name, torch.ones(size))
+
+    @property
+    def error(self) -> float:
+        return float(self.held_out[0])
+
+    @property
+    def variance(self) -> float:
+        return float(self.held_out[1])
+
+    def forward(self, values: Mapping[str, Tensor]) -> Tensor:
+        x = torch.cat([values[name].reshape(len(values[name]), -1).float() for name in self.inputs], -1)
+        if x.device != self.shift.device:  # a simulator is not a submodule, so nothing else moves it
+            self.to(x.device)
+        return self._predict(x).reshape(len(x), *self.shape)
+
+    def _predict(self, x: Tensor) -> Tensor:
+        return self.output[0] + self.output[1] * self.network((x - self.shift) / self.scale)
+
+    @classmethod
+    def fit(
+        cls,
+        bank: Bank,
+        prior: Mapping[str, Any],
+        *,
+        inputs: Sequence[str],
+        output: str,
+        points: bool = False,
+        hidden: Sequence[int] = (128, 128, 128, 128),
+        steps: int = 10_000,
+        bank_dir: StrPath | None = None,
+    ) -> "Surrogate":
+        """Fit ``output`` as a function of ``inputs``, and print the held-out error.
+
+        The bank is generated if it is missing, and the network is kept beside it for the next call.
+
+        Args:
+            bank: The solver. Its test part is held out.
+            prior: The distributions of all that the solver is given, designs included.
+            inputs: Names from ``prior`` or from the solver's results.
+            output: A name from the results.
+            points: Each run gives many examples: results are ``[batch, points, ...]``.
+            hidden: The network's hidden layers.
+            steps: Steps of Adam.
+            bank_dir: A folder for the bank, in place of the cache.
+        """
+        require_count(steps, "A surrogate's steps", 1, limits.BATCH)
+        store = BankStore(Model(lambda p, design: {}, nuisance=prior, bank=bank), bank_dir)
+        x, y = _examples(store, "test", inputs, output, points)
+        key = hashlib.sha256(repr([list(inputs), output, points, list(hidden), steps]).encode()).hexdigest()[:12]
+        path = store.folder / f"surrogate-{key}.safetensors"
+        with seeded(bank.seed, "surrogate"), FileLock(store.folder / ".surrogate.lock"):
+            surrogate = cls(inputs, x.shape[1], y.shape[1:], hidden)
+            try:
+                surrogate.load_state_dict(safetensors.torch.load(path.read_bytes()))
+            except (FileNotFoundError, SafetensorError, RuntimeError):  # only a cache: fit it again
+                surrogate._train(*_examples(store, "train", inputs, output, points), steps, output)
+                with torch.no_grad():
+                    errors = torch.cat([surrogate._predict(part) for part in x.split(2**14)]) - y.reshape(len(y), -1)
+                surrogate.held_out.copy_(torch.stack([errors.square().mean(), y.var(0).mean()]))
+                write_whole(path, safetensors.torch.save(surrogate.state_dict()))
+        report = f"held-out mean square error {surrogate.error:.3g}, against a variance of {surrogate.variance:.3g}"
+        tqdm.write(f'Surrogate of "{output}": {report}.', file=sys.stderr)
+        return surrogate.requires_grad_(False)
+
+    @torch.enable_grad()
+    def _train(self, x: Tensor, y: Tensor, steps: int, name: str) -> None:
+        y = y.reshape(len(y), -1)
+        spreads = [values.std(0).nan_to_num() for values in (x, y)]
+        self.shift, self.scale = x.mean(0), spreads[0].where(spreads[0] > 0, 1.0)
+        self.output = torch.stack([y.mean(0), spreads[1].where(spreads[1] > 0, 1.0)])
+        optimizer = torch.optim.Adam(self.parameters(), betas=(0.9, 0.99), fused=True)
+        for step in trange(steps, desc=f"Fitting {name}", leave=False):
+            optimizer.param_groups[0]["lr"] = 1e-2 * min((step + 1) / 200, 1) * (1 - step / steps)
+            rows = torch.randint(len(x), (BATCH,))
+            optimizer.zero_grad()
+            ((self._predict(x[rows]) - y[rows]) / self.output[1]).square().mean().backward()
+            nn.utils.clip_grad_norm_(self.parameters(), 0.3)
+            optimizer.step()
+
+
+def _examples(store: BankStore, split: str, inputs: Sequence[str], output: str, points: bool) -> tuple[Tensor, Tensor]:
+    """``[examples, inputs]`` and ``[examples, *shape]``."""
+    parameters, results = store.read(split, 0, store.sizes[split])
+    values = parameters | results
+    for name in (*inputs, output):
+        require(name in values, f'The bank holds no "{name}", only {", ".join(values)}.{suggest(name, values)}')
+    if points:
+        require(values[output].dim() > 1, f'With points, "{output}" must be [batch, points, ...].')
+        count = values[output].shape[1]
+        values = {
+            name: values[name].repeat_interleave(count, 0) if name in parameters else values[name].flatten(0, 1)
+            for name in (*inputs, output)
+        }
+    y = values[output].float()
+    return torch.cat([values[name].reshape(len(y), -1).float() for name in inputs], -1), y

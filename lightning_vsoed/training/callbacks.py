@@ -1,0 +1,107 @@
+"""The schedules and the scoring.
+
+A batch is rolled out before ``on_train_batch_start``, and a resumed run skips some hooks. So each
+schedule is a pure function of the run's progress, set at the start and after every iteration.
+"""
+
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+
+from .. import limits
+from ..errors import require_count
+from ..evaluation.scoring import Measure, Scores, enough_contrasts, uses_contrasts
+from .settings import require_within
+
+
+class _Schedule(Callback):
+    def apply(self, module: Any) -> None:
+        raise NotImplementedError
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        pl_module.take_budget()  # callbacks start before the module does
+        self.apply(pl_module)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *args: Any, **kwargs: Any) -> None:
+        self.apply(pl_module)
+
+
+class EtaSchedule(_Schedule):
+    """Moves the critic's target from the Monte Carlo return (eta 0) to the bootstrapped one (eta 1).
+
+    Args:
+        start: Eta at first.
+        share: The share of the run after which it is 1.
+    """
+
+    def __init__(self, start: float = 1.0, share: float = 1.0) -> None:
+        require_within(start, "eta.start", high=1)
+        require_within(share, "eta.share", low=1e-9)
+        self.start, self.share = start, share
+
+    def apply(self, module: Any) -> None:
+        module.eta = min(1.0, self.start + (1 - self.start) * module.record.progress / self.share)
+
+
+class ExplorationDecay(_Schedule):
+    """Shrinks the noise on a deterministic actor's designs. A stochastic actor learns its own.
+
+    Args:
+        scale: The noise's standard deviation at first, as a share of the action's range.
+        decay: The factor on it for each of the model's iterations. With null it falls fourfold over the run.
+        vary: Give each trajectory its own scale, from 0 to twice the current one.
+    """
+
+    def __init__(self, scale: float = 0.15, decay: float | None = None, vary: bool = True) -> None:
+        require_within(scale, "exploration.scale")
+        require_within(decay, "exploration.decay", high=1)
+        self.scale, self.decay, self.vary = scale, decay, vary
+
+    def apply(self, module: Any) -> None:
+        overall = 0.25 if self.decay is None else self.decay**module.iterations
+        module.exploration, module.vary_exploration = self.scale * overall**module.record.progress, self.vary
+
+
+class ContrastiveEvaluation(Callback):
+    """Scores each validation and test run: by sPCE where that is valid, and by the variational bound.
+
+    Args:
+        measure: "spce" insists on sPCE, and "variational" leaves it out.
+        validation_contrasts: Contrasts in validation, which also runs after each epoch of training.
+        contrasts: Contrasts in the test score. By default enough for the policy, up to a million.
+    """
+
+    def __init__(
+        self, measure: Measure = "auto", validation_contrasts: int = 10_000, contrasts: int | None = None
+    ) -> None:
+        require_count(validation_contrasts, "evaluation.validation_contrasts", 1, limits.CONTRASTS)
+        if contrasts is not None:
+            require_count(contrasts, "evaluation.contrasts", 1, limits.CONTRASTS)
+        self.measure, self.validation_contrasts, self.contrasts = measure, validation_contrasts, contrasts
+        self.scores: Scores | None = None  # the latest
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        self.contrastive = uses_contrasts(pl_module.simulator, pl_module.weights, self.measure)
+
+    def on_validation_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        pl_module.start_scoring(self.validation_contrasts if self.contrastive else None)
+
+    def on_test_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        contrasts = self.contrasts or enough_contrasts(pl_module.record.recent_utility())
+        pl_module.start_scoring(contrasts if self.contrastive else None)
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._log(pl_module, "validation")
+
+    def on_test_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._log(pl_module, "test")
+
+    def _log(self, module: Any, prefix: str) -> None:
+        scores = self.scores = module.finish_scoring()
+        shown = {name: scores[name] for name in ("utility", "variational_bound", "cost")}
+        shown["spce"] = scores["information"] if scores["contrasts"] else None
+        shown["snmc"] = scores["targets"].get("parameters", {}).get("snmc")
+        for name, estimate in shown.items():
+            if estimate:  # the metrics have merged the ranks, which now hold the same numbers
+                values = {f"{prefix}/{name}": estimate["mean"], f"{prefix}/{name}_stderr": estimate["stderr"]}
+                module.log_dict(values, sync_dist=module.trainer.world_size > 1)

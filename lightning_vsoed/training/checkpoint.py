@@ -1,0 +1,78 @@
+"""Checkpoint files: written whole or not at all, versioned, and read without running any code."""
+
+import os
+import pickle
+from typing import Any
+
+import msgspec
+import torch
+from lightning.pytorch.plugins import CheckpointIO
+
+from ..errors import InputError, require
+from ..evaluation.scoring import first_difference
+from ..files import StrPath, replacing
+from .record import RunRecord
+
+KEY, VERSION = "lightning_vsoed", 1
+
+
+def stamp(record: RunRecord, fixed: dict[str, Any]) -> dict[str, Any]:
+    """Our entry in a checkpoint. ``fixed`` holds the settings that a resumed run must keep."""
+    return {"format_version": VERSION, "record": msgspec.to_builtins(record), "fixed": fixed}
+
+
+def read_record(checkpoint: dict[str, Any], fixed: dict[str, Any]) -> RunRecord:
+    """The record of a checkpoint, which must have been made with the same ``fixed`` settings."""
+    change = first_difference(checkpoint[KEY]["fixed"], fixed)
+    require(not change, f"This run does not fit the checkpoint: {change}. Restore that setting, or start a new run.")
+    return msgspec.convert(checkpoint[KEY]["record"], RunRecord)
+
+
+def read_checkpoint(path: StrPath, mapped: bool = False) -> dict[str, Any]:
+    """The checkpoint at ``path``; ``mapped`` leaves its tensors on the disk."""
+    require(os.path.isfile(path), f"There is no checkpoint at {path}.")
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True, mmap=mapped)
+    except (pickle.UnpicklingError, OSError, RuntimeError, EOFError, ValueError, KeyError, IndexError):
+        raise InputError(f"{path} is cut short, damaged, or not a checkpoint of plain data.") from None
+    entry = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None
+    require(isinstance(entry, dict), f"{path} is not a lightning-vsoed checkpoint.")
+    version = checkpoint[KEY].get("format_version")
+    require(
+        version == VERSION,
+        f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade lightning-vsoed.",
+    )
+    try:
+        msgspec.convert(checkpoint[KEY]["record"], RunRecord)
+        whole = all(isinstance(x, dict) for x in (checkpoint[KEY]["fixed"], checkpoint["state_dict"]))
+    except (KeyError, msgspec.ValidationError):
+        whole = False
+    require(whole, f"{path} is a damaged checkpoint.")
+    # LightningCLI would import any class that these name. Ours never have them.
+    return {key: value for key, value in checkpoint.items() if "hyper_parameters" not in key}
+
+
+class SafeCheckpointIO(CheckpointIO):
+    """Lightning's own save moves a file across file systems, and swallows some errors.
+
+    A failed save is kept in ``error``: raising it on one rank would leave the others waiting.
+    """
+
+    error: OSError | None = None
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        try:
+            with replacing(path) as file:
+                try:
+                    torch.save(checkpoint, file)
+                except RuntimeError as error:  # how torch reports a write that failed
+                    raise error.__context__ if isinstance(error.__context__, OSError) else OSError(str(error)) from None
+        except OSError as error:
+            self.error = error
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        return read_checkpoint(path)
+
+    def remove_checkpoint(self, path: Any) -> None:
+        if os.path.exists(path):
+            os.remove(path)

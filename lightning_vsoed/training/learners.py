@@ -1,0 +1,101 @@
+"""How each kind of actor explores and improves, and what its critic estimates."""
+
+import copy
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..networks.actors import ActionMixture, Critic, DeterministicActor, StochasticActor
+from ..networks.agent import Agent
+from ..networks.belief import State
+from ..problem.trajectories import Trajectories
+from .settings import CriticSettings
+
+
+class Learner(nn.Module):
+    """The critic and the target networks that go with an agent's actor."""
+
+    critic: Critic
+
+    def explore(self, agent: Agent, state: State, past: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor | None]:
+        """An action to train on, and its log probability if the actor has one."""
+        raise NotImplementedError
+
+    def values(self, agent: Agent, state: State, batch: Trajectories) -> tuple[Tensor, Tensor]:
+        """The critic's estimates for the batch, and the values of its states to bootstrap from."""
+        raise NotImplementedError
+
+    def actor_loss(self, agent: Agent, state: State, batch: Trajectories, advantage: Tensor, entropy: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def imitation_loss(self, agent: Agent, state: State, batch: Trajectories) -> Tensor:
+        raise NotImplementedError
+
+    def follow(self, agent: Agent) -> None:
+        """Move the target networks towards the live ones."""
+
+
+class DeterministicLearner(Learner):
+    """The paper's: the actor climbs the gradient of a Q critic, whose targets come from slow copies."""
+
+    def __init__(self, agent: Agent, settings: CriticSettings) -> None:
+        super().__init__()
+        assert isinstance(agent.actor, DeterministicActor)
+        self.rate = settings.target_rate
+        self.critic = Critic(agent.belief, agent.space.action_size, settings.hidden, settings.activation)
+        self.target_actor = copy.deepcopy(agent.actor).requires_grad_(False)
+        self.target_critic = copy.deepcopy(self.critic).requires_grad_(False)
+
+    def explore(self, agent: Agent, state: State, past: Tensor, noise: Tensor | float) -> tuple[Tensor, None]:
+        action = agent.actor(state, agent.reach)[:, 0]
+        return (action + 2 * agent.reach * noise * torch.randn_like(action)).clamp(-agent.reach, agent.reach), None
+
+    def values(self, agent: Agent, state: State, batch: Trajectories) -> tuple[Tensor, Tensor]:
+        with torch.no_grad():
+            following = self.target_critic(state, self.target_actor(state, agent.reach))
+        return self.critic(state, batch.actions), following
+
+    def actor_loss(self, agent: Agent, state: State, batch: Trajectories, advantage: Tensor, entropy: Tensor) -> Tensor:
+        return -self.critic(state, agent.actor(state, agent.reach)).mean()
+
+    def imitation_loss(self, agent: Agent, state: State, batch: Trajectories) -> Tensor:
+        return F.smooth_l1_loss(agent.actor(state, agent.reach), batch.actions, beta=0.1)
+
+    @torch.no_grad()
+    def follow(self, agent: Agent) -> None:
+        targets = [*self.target_actor.parameters(), *self.target_critic.parameters()]
+        torch._foreach_lerp_(targets, [*agent.actor.parameters(), *self.critic.parameters()], self.rate)  # type: ignore[arg-type]
+
+
+class StochasticLearner(Learner):
+    """The clipped likelihood-ratio gradient, with a state-value critic."""
+
+    def __init__(self, agent: Agent, settings: CriticSettings) -> None:
+        super().__init__()
+        assert isinstance(agent.actor, StochasticActor)
+        self.critic = Critic(agent.belief, 0, settings.hidden, settings.activation)
+
+    def explore(self, agent: Agent, state: State, past: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:
+        mixture = agent.actor(state, agent.reach, agent.space.allowed(past)[:, None])
+        action = mixture.draw(torch.rand(len(past), 1, agent.noise.shape[1], device=past.device).clamp(min=1e-7))
+        return action[:, 0], mixture.log_prob(action)[:, 0]
+
+    def values(self, agent: Agent, state: State, batch: Trajectories) -> tuple[Tensor, Tensor]:
+        values = self.critic(state)
+        return values, values.detach()
+
+    def actor_loss(self, agent: Agent, state: State, batch: Trajectories, advantage: Tensor, entropy: Tensor) -> Tensor:
+        mixture = self._mixture(agent, state, batch)
+        advantage = (advantage - advantage.mean()) / (advantage.std() + 1e-8)
+        ratio = (mixture.log_prob(batch.actions) - batch.log_policy).clamp(max=3).exp()
+        gain = torch.minimum(ratio * advantage, ratio.clamp(0.8, 1.2) * advantage).mean()
+        overshoot = F.relu(mixture.mean.abs() - 1.1 * agent.reach).square().mean()
+        return -gain - entropy * mixture.entropy().mean() + 0.1 * overshoot
+
+    def imitation_loss(self, agent: Agent, state: State, batch: Trajectories) -> Tensor:
+        return -self._mixture(agent, state, batch).log_prob(batch.actions).mean()
+
+    @staticmethod
+    def _mixture(agent: Agent, state: State, batch: Trajectories) -> ActionMixture:
+        return agent.actor(state, agent.reach, agent.space.allowed_by_stage(batch.designs))

@@ -1,0 +1,396 @@
+"""The vsOED algorithm as a LightningModule."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+import torch
+import torch.nn.functional as F
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.utilities import rank_zero_warn
+from torch import Tensor
+
+from .. import __version__, limits
+from ..errors import InputError, TrainingError, VsOEDWarning, require, require_count
+from ..evaluation.scoring import Scorer, Scores
+from ..networks.agent import Follower
+from ..networks.belief import Assessment, State
+from ..networks.heads import Posteriors
+from ..networks.layers import has_bf16, set_bf16
+from ..networks.settings import ActorSettings, AgentSpec, EncoderSettings, PosteriorSettings
+from ..policy.file import Provenance
+from ..policy.policy import Policy
+from ..problem.goal import Goal
+from ..problem.problem import Problem
+from ..problem.trajectories import Trajectories
+from ..seeding import seeded
+from ..simulation.designer import Designer, Proposal
+from ..simulation.simulator import Simulator
+from . import checkpoint as checkpoints
+from .callbacks import ContrastiveEvaluation, EtaSchedule, ExplorationDecay
+from .compiling import WORTHWHILE_SECONDS, Compiled, has_compiler
+from .learners import DeterministicLearner, Learner, StochasticLearner
+from .optimizer import GuardedAdam, rate_factor
+from .pilot import build_agent, warn_of_double_counting
+from .record import RunRecord, Stopwatch, take_time_limit
+from .rewards import critic_targets, information_rewards
+from .settings import CriticSettings, OptimizerSettings, RewardSettings, require_within
+from .settle import settle_noise
+from .warm_start import can_warm_start, warm_action
+
+PATIENCE = 10  # iterations in a row with a skipped step, after which the run stops
+
+
+def _settings(kind: Any, given: Any, name: str) -> Any:
+    """A group of settings from itself, from a dict, or from nothing."""
+    if isinstance(given, kind):
+        return given
+    unknown = set(given or {}) - {field.name for field in dataclasses.fields(kind)}
+    require(not unknown, f"{name} has no setting {', '.join(sorted(unknown))}.")
+    try:
+        return msgspec.convert(given or {}, kind)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+class VsOEDModule(LightningModule):
+    """Trains variational posteriors, a critic and an actor for one problem.
+
+    Each group of settings may also be given as a dict.
+
+    Args:
+        problem: The design problem.
+        goal: Weights of the information about the model, the parameters and the prediction.
+        encoder: How the history is read.
+        posterior: The family of the posteriors.
+        actor: The network that picks designs.
+        critic: The critic and its target.
+        rewards: What the critic is told.
+        optimizer: The three optimizers.
+        iterations: The length of a run that has no max_time or max_steps, and of an epoch.
+        warm_start: Share of the run in which designs come from the problem's warm-start rule, if it has one.
+        entropy: Weight of the stochastic actor's entropy. It falls to a fifth over the run.
+        auxiliary: Weight of the posteriors that are no part of the goal; 0 leaves them out.
+        bf16: Run hidden layers in bfloat16 while training. By default, if the processor has it.
+        compile: Use torch.compile. By default, if max_time is 30 minutes or more and there is a compiler.
+        seed: The seed of all random streams.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        goal: Goal = Goal(),
+        encoder: EncoderSettings = EncoderSettings(),
+        posterior: PosteriorSettings = PosteriorSettings(),
+        actor: ActorSettings = ActorSettings(),
+        critic: CriticSettings = CriticSettings(),
+        rewards: RewardSettings = RewardSettings(),
+        optimizer: OptimizerSettings = OptimizerSettings(),
+        iterations: int = 500,
+        warm_start: float = 0.25,
+        entropy: float = 0.02,
+        auxiliary: float = 0.3,
+        bf16: bool | None = None,
+        compile: bool | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        require_count(iterations, "iterations", 1, limits.BANK)
+        require_within(warm_start, "warm_start", high=1)
+        require_within(entropy, "entropy")
+        require_within(auxiliary, "auxiliary")
+        self.iterations, self.warm_start, self.entropy, self.seed = iterations, warm_start, entropy, seed
+        self.use_bf16, self.use_compile = bf16, compile
+        self.critic_settings: CriticSettings = _settings(CriticSettings, critic, "critic")
+        self.reward_settings: RewardSettings = _settings(RewardSettings, rewards, "rewards")
+        self.optimizer_settings: OptimizerSettings = _settings(OptimizerSettings, optimizer, "optimizer")
+        encoder, goal = _settings(EncoderSettings, encoder, "encoder"), _settings(Goal, goal, "goal")
+
+        self.problem, self.simulator = problem, Simulator(problem)
+        self.weights = self.simulator.spec.weights(goal)
+        warn_of_double_counting(self.simulator, self.weights)
+        # A goal's scale should not change how fast its posteriors learn.
+        self.loss_weights = dict.fromkeys(self.simulator.spec.targets() if auxiliary else (), auxiliary)
+        self.loss_weights |= {target: weight / max(self.weights.values()) for target, weight in self.weights.items()}
+        spec = AgentSpec(
+            self.simulator.spec,
+            encoder,
+            _settings(PosteriorSettings, posterior, "posterior"),
+            _settings(ActorSettings, actor, "actor"),
+            targets=tuple(self.loss_weights),  # type: ignore[arg-type]
+            every_stage=encoder.kind == "attention" or self.reward_settings.kind == "incremental",
+        )
+        self.agent = build_agent(self.simulator, spec, seed)
+        with seeded(seed, "critic"):
+            kind = StochasticLearner if spec.actor.kind == "stochastic" else DeterministicLearner
+            self.learner: Learner = kind(self.agent, self.critic_settings)
+        given = self.critic_settings.discount
+        self.discount = (1.0 if problem.horizon <= 12 else 0.9) if given is None else given
+
+        self.record, self.provenance = RunRecord(), Provenance(Goal(**self.weights), release=__version__, seed=seed)
+        self.eta, self.exploration, self.vary_exploration = 1.0, 0.0, False  # the callbacks set these
+        self.stop_signal = 0  # a signal's number, once any rank has had one
+
+    # Algorithm 1 of the paper. The data module has done its first three lines.
+
+    def training_step(self, batches: list[Trajectories], batch_idx: int) -> None:
+        posterior_optimizer, critic_optimizer, actor_optimizer = self._set_rates()
+        settings, logs = self.optimizer_settings, []
+        entropy = torch.full((), self.entropy * (1 - 0.8 * self.record.progress), device=self.device)
+        for batch in batches:
+            # Fit the posteriors, and pay each experiment by the new ones.
+            for _ in range(settings.posterior_steps):
+                posterior_loss, assessment = self._posterior_gradient(batch)
+                self._descend(posterior_optimizer, posterior_loss)
+            with torch.no_grad():
+                if assessment is None or settings.posterior_steps > 1:
+                    assessment = self.agent.belief.assess(batch)
+                rewards, utility = self._rewards(batch, assessment)
+
+            # Fit the critic to its target.
+            for _ in range(settings.critic_steps):
+                values, following = self._values(self.agent, assessment.state, batch)
+                targets = critic_targets(rewards, following, self.discount, self.critic_settings.trace, self.eta)
+                huber = self.critic_settings.huber
+                critic_loss = (
+                    F.mse_loss(values, targets) if huber is None else F.smooth_l1_loss(values, targets, beta=huber)
+                )
+                critic_loss.backward()
+                self._descend(critic_optimizer, critic_loss)
+
+            # Improve the actor; during the warm start it imitates the rule.
+            if self.warm:
+                actor_loss = self.learner.imitation_loss(self.agent, assessment.state, batch)
+            else:
+                actor_loss = self._actor_loss(self.agent, assessment.state, batch, targets - values.detach(), entropy)
+            actor_loss.backward(inputs=actor_optimizer.weights)  # and so none leaks into the critic
+            self._descend(actor_optimizer, actor_loss)
+            self.learner.follow(self.agent)
+            logs.append(
+                torch.stack([utility.mean(), batch.costs.sum(1).mean(), posterior_loss, critic_loss, actor_loss])
+            )
+        self._finish_iteration(torch.stack(logs).detach().mean(0))
+
+    def _posterior_gradient(self, batch: Trajectories) -> tuple[Tensor, Assessment | None]:
+        """The loss, whose gradient the weights then hold, and the assessment if it took one pass."""
+        belief, parts = self.agent.belief, batch.split(self.optimizer_settings.chunk or len(batch))
+        total = batch.log_prior.new_zeros(())
+        for part in parts:
+            assessment = self._assess(belief.features(part.designs, part.observations), belief.truth(part))
+            log_q = sum(w * self._floored(assessment.log_q[t]).mean() for t, w in self.loss_weights.items())
+            loss = -log_q * (len(part) / len(batch))
+            loss.backward()  # type: ignore[union-attr]
+            total = total + loss.detach()  # type: ignore[union-attr]
+        return total, assessment if len(parts) == 1 else None
+
+    def _floored(self, log_q: Tensor) -> Tensor:
+        nugget = self.reward_settings.nugget
+        return log_q.logaddexp(log_q.new_full((), math.log(nugget))) if nugget else log_q
+
+    def _rewards(self, batch: Trajectories, assessment: Assessment) -> tuple[Tensor, Tensor]:
+        """Rewards ``[batch, horizon]``, and the utility ``[batch]`` as a score would report it."""
+        priors = self.agent.belief.log_priors(batch, self.agent.belief.truth(batch))
+        gain = sharpness = batch.log_prior.new_zeros(())
+        utility = -batch.costs.sum(1)
+        for target, weight in self.weights.items():
+            log_q = assessment.log_q[target]
+            gain = gain + weight * (self._floored(log_q) - priors[target][:, None])
+            sharpness = sharpness + weight * assessment.sharpness[target]
+            utility = utility + weight * (log_q[:, -1] - (0 if target == "prediction" else priors[target]))
+        return information_rewards(gain, sharpness, self.problem.horizon, self.reward_settings) - batch.costs, utility
+
+    def _descend(self, optimizer: GuardedAdam, loss: Tensor) -> None:
+        # Averaging each network's own gradient in one message is what DDP's hooks would do for all three.
+        average = self.trainer.strategy.reduce if self.trainer.world_size > 1 else None
+        self._skipped = self._skipped + optimizer.descend(loss, self.optimizer_settings.clip, average)
+
+    def _set_rates(self) -> list[GuardedAdam]:
+        settings, record = self.optimizer_settings, self.record
+        factor = rate_factor(record.iterations, record.progress, self.iterations, settings.decay)
+        optimizers: Any = self.optimizers(use_pl_optimizer=False)
+        optimizers[0].set_rates(factor * settings.posterior_lr, factor * settings.muon_lr)
+        optimizers[1].set_rates(factor * settings.critic_lr)
+        optimizers[2].set_rates(factor * settings.actor_lr)
+        return optimizers
+
+    def _finish_iteration(self, logs: Tensor) -> None:
+        """Agree with the other ranks on the clock and on stopping. This is the loop's one host sync."""
+        # Lightning counts wrapped steps. One with no gradients makes global_step count iterations.
+        self.optimizers()[2].step()  # type: ignore[index]
+        features, record, strategy = self.agent.belief.features, self.record, self.trainer.strategy
+        own = features.lowest.new_tensor([self._stopwatch.read(), self.stop_signal])
+        agreed = strategy.reduce(torch.cat([own, -features.lowest, features.highest]), reduce_op="max")
+        features.lowest.copy_(-agreed[2:].chunk(2)[0])
+        features.highest.copy_(agreed[2:].chunk(2)[1])
+        seconds, signal, skipped, *means = torch.cat([agreed[:2], self._skipped[None], strategy.reduce(logs)]).tolist()
+        self._skipped = torch.zeros_like(self._skipped)
+
+        rate = (record.trajectories - self._logged) / max(seconds - record.seconds, 1e-9)
+        self._logged, self.agreed_signal = record.trajectories, int(signal)
+        record.iterations, record.seconds = record.iterations + 1, seconds
+        record.skipped_steps += int(skipped)
+        record.failing_iterations = record.failing_iterations + 1 if skipped else 0
+        if math.isfinite(means[0]):
+            record.add_utility(means[0])
+        if signal or record.progress >= 1 or record.failing_iterations >= PATIENCE:
+            self.trainer.should_stop = True
+        if record.progress >= 1:
+            self._settle()
+        names = ("train/utility", "train/cost", "loss/posterior", "loss/critic", "loss/actor")
+        curves = dict(zip(names, means, strict=True)) | {
+            "schedule/eta": self.eta,
+            "schedule/exploration": self.exploration,
+        }
+        curves |= {"train/trajectories_per_second": rate, "train/skipped_steps": float(record.skipped_steps)}
+        self.log_dict(curves, batch_size=1)
+
+    # Rollouts
+
+    @property
+    def warm(self) -> bool:
+        """Whether designs still come from the warm-start rule."""
+        return self.record.progress < self.warm_start and can_warm_start(self.problem, self.agent)
+
+    def explorer(self, count: int) -> Designer:
+        """The designer of ``count`` training trajectories."""
+        warm = self.warm
+        noise = self.exploration * (2 * torch.rand(count, 1, device=self.device) if self.vary_exploration else 1.0)
+
+        def act(state: State, posteriors: Posteriors | None, past: Tensor) -> Proposal:
+            if warm and posteriors is not None:
+                action, log_prob = warm_action(self.problem, self.agent, posteriors, past), None
+            else:
+                action, log_prob = self.learner.explore(self.agent, state, past, noise)
+            return Proposal(self.agent.decode(action, past), action, log_prob)
+
+        return Follower(self.agent, act)
+
+    def policy(self) -> Policy:
+        """A self-contained copy of the policy as it stands."""
+        record = self.record
+        spent = {"iterations": record.iterations, "trajectories": record.trajectories, "seconds": record.seconds}
+        provenance = dataclasses.replace(self.provenance, curve=list(record.curve), **spent)  # type: ignore[arg-type]
+        return Policy(copy.deepcopy(self.agent), provenance)
+
+    def _settle(self) -> None:
+        """Choose a stochastic actor's deployed noise, on up to 5% more trajectories."""
+        if self.agent.spec.actor.kind == "stochastic":
+            set_bf16(self, False)
+
+            def utility(batch: Trajectories) -> Tensor:
+                return self._rewards(batch, self.agent.belief.assess(batch))[1]
+
+            self.record.trajectories += settle_noise(
+                self.agent, self.simulator, utility, self.record.trajectories // 20, self.seed
+            )
+
+    # Scores
+
+    def start_scoring(self, contrasts: int | None) -> None:
+        set_bf16(self, False)
+        self._scorer = Scorer(self.simulator, self.weights, self.agent.belief.stages, contrasts, device=self.device)
+
+    def validation_step(self, batch: tuple[int, Trajectories], batch_idx: int) -> None:
+        self._scorer.update(self.agent.belief, batch[1], (self.seed, batch[0]))
+
+    test_step = validation_step
+
+    def finish_scoring(self) -> Scores:
+        """The scores of all ranks' batches."""
+        set_bf16(self, self._bf16 and self.trainer.state.fn == "fit")
+        return self._scorer.compute()
+
+    # Lightning's hooks
+
+    def configure_callbacks(self) -> list[Callback]:
+        present = self.trainer.callbacks  # type: ignore[attr-defined]
+        kinds: tuple[Any, ...] = (EtaSchedule, ExplorationDecay, ContrastiveEvaluation)
+        return [kind() for kind in kinds if not any(isinstance(callback, kind) for callback in present)]
+
+    def setup(self, stage: str) -> None:
+        trainer = self.trainer
+        require(
+            trainer.precision == "32-true",
+            f"trainer.precision is {trainer.precision}, but densities need float32. Leave it at 32: "
+            "model.bf16 runs the hidden layers alone in bfloat16.",
+        )
+        require(trainer.strategy.root_device.type != "mps", "MPS has no float64. Set trainer.accelerator to cpu.")
+        require(trainer.gradient_clip_val is None, "Set model.optimizer.clip in place of trainer.gradient_clip_val.")
+        require(trainer.accumulate_grad_batches == 1, "Set model.optimizer.chunk in place of accumulate_grad_batches.")
+        trainer.strategy.checkpoint_io = checkpoints.SafeCheckpointIO()
+        require(
+            not trainer.min_steps and not trainer.min_epochs,
+            "A run ends with its budget: drop min_steps and min_epochs.",
+        )
+        self._max_seconds = take_time_limit(trainer) if stage == "fit" else None
+        if trainer.max_epochs is None:
+            trainer.fit_loop.max_epochs = -1  # the record's budget ends the run
+        self._bf16 = has_bf16(trainer.strategy.root_device) if self.use_bf16 is None else self.use_bf16
+        self.agreed_signal = 0
+
+    def configure_optimizers(self) -> list[GuardedAdam]:
+        settings = self.optimizer_settings
+        posterior = GuardedAdam(self.agent.belief, settings.beta2, settings.muon_lr > 0, self._bf16)
+        return [
+            posterior,
+            GuardedAdam(self.learner.critic, settings.beta2),
+            GuardedAdam(self.agent.actor, settings.beta2),
+        ]
+
+    def take_budget(self) -> None:
+        self.record.take_budget(self.trainer, self._max_seconds, self.iterations)
+
+    def on_fit_start(self) -> None:
+        self._stopwatch = Stopwatch(self.record.seconds)
+
+    def on_train_start(self) -> None:
+        record, trainer = self.record, self.trainer
+        self.take_budget()
+        if record.iterations and record.ranks != trainer.world_size:
+            rank_zero_warn(
+                f"The checkpoint is from {record.ranks} rank(s) and this run has {trainer.world_size}: "
+                "it goes on, but not as the unbroken run would have.",
+                category=VsOEDWarning,
+            )
+        record.ranks, record.failing_iterations = trainer.world_size, 0
+        trainer.should_stop = record.progress >= 1
+        self._skipped, self._logged = torch.zeros((), device=self.device), record.trajectories
+        set_bf16(self, self._bf16)
+
+        worthwhile = (record.max_seconds or 0) >= WORTHWHILE_SECONDS and self.agent.spec.encoder.kind == "attention"
+        compiling = worthwhile and has_compiler() if self.use_compile is None else self.use_compile
+        wrap: Callable[[Any], Any] = Compiled if compiling else lambda function: function
+        # nflows' splines select by value, which a compiled graph cannot.
+        self._assess = (
+            self.agent.belief.forward if self.agent.spec.posterior.kind == "flow" else wrap(self.agent.belief.forward)
+        )
+        self._values, self._actor_loss = wrap(self.learner.values), wrap(self.learner.actor_loss)
+
+    def on_train_end(self) -> None:
+        if self.record.failing_iterations >= PATIENCE:
+            raise TrainingError(
+                f"A loss or gradient was not finite in {PATIENCE} iterations in a row, so training stopped at iteration "
+                f"{self.record.iterations}. Those steps were skipped, and the weights are the last good ones. "
+                "Lower the learning rates, or look for extreme values in the simulator and the cost."
+            )
+
+    def _fixed_settings(self) -> dict[str, Any]:
+        spec = msgspec.to_builtins(self.agent.spec)
+        model = {key: spec[key] for key in ("encoder", "posterior", "actor")}
+        model["critic"] = {"hidden": self.critic_settings.hidden, "activation": self.critic_settings.activation}
+        model["optimizer"] = {"muon_lr above 0": self.optimizer_settings.muon_lr > 0}
+        model["rewards"] = {"at every stage": spec["every_stage"]}
+        return {"problem": spec["problem"], "model": model | {"posteriors (from goal and auxiliary)": spec["targets"]}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[checkpoints.KEY] = checkpoints.stamp(self.record, self._fixed_settings())
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.record = checkpoints.read_record(checkpoint, self._fixed_settings())
+        for state in checkpoint.get("optimizer_states", ()):
+            for group in state["param_groups"]:
+                group["betas"] = (0.9, self.optimizer_settings.beta2)

@@ -1,0 +1,89 @@
+"""Adam, with Muon for hidden matrices, as one optimizer whose steps can be vetoed on the device.
+
+``torch.optim.Muon`` is not used because it always multiplies in bfloat16, which is slow on most
+processors, takes the matrices one by one, and cannot skip a step without a host sync.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..networks.layers import Hidden
+
+MOMENTUM, WEIGHT_DECAY = 0.95, 0.01
+
+
+class GuardedAdam(torch.optim.Adam):
+    """Group 0 is Adam's and group 1 is Muon's."""
+
+    def __init__(self, network: nn.Module, beta2: float, muon: bool = False, bf16: bool = False) -> None:
+        hidden = [m.weight for m in network.modules() if muon and isinstance(m, Hidden) and min(m.weight.shape) >= 64]
+        others = [p for p in network.parameters() if not any(p is matrix for matrix in hidden)]
+        super().__init__([{"params": others}, {"params": hidden}], betas=(0.9, beta2), fused=True)
+        self.weights, self.dtype = others + hidden, torch.bfloat16 if bf16 else torch.float32
+        self.found_inf = torch.zeros((), device=others[0].device)  # fused Adam skips its step while this is 1
+
+    def set_rates(self, adam: float, muon: float = 0.0) -> None:
+        self.param_groups[0]["lr"], self.param_groups[1]["lr"] = adam, muon
+
+    def descend(self, loss: Tensor, clip: float | None, average: Callable[[Tensor], Any] | None = None) -> Tensor:
+        """Step on the gradients that the weights hold, unless they or ``loss`` are not finite.
+
+        ``average`` takes the mean over ranks. The loss travels with the gradients, so all ranks
+        skip together. Returns 1 if the step was skipped, else 0.
+        """
+        gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.weights]
+        flat = torch.cat([g.flatten() for g in gradients] + [0 * loss.detach().float().reshape(1)])
+        flat = average(flat) if average else flat
+        norm = flat.norm()
+        self.found_inf = (~norm.isfinite()).float()
+        flat = (flat if clip is None else flat * (clip / (norm + 1e-6)).clamp(max=1)).nan_to_num_(0.0, 0.0, 0.0)
+        for weight, gradient in zip(self.weights, flat[:-1].split([p.numel() for p in self.weights]), strict=True):
+            weight.grad = gradient.view_as(weight)
+        self._muon_step(self.param_groups[1])
+        self.step()
+        self.zero_grad()
+        return self.found_inf
+
+    @torch.no_grad()
+    def _muon_step(self, group: dict[str, Any]) -> None:
+        go = 1 - self.found_inf
+        by_size: dict[tuple[int, int], list[tuple[Tensor, Tensor]]] = {}
+        for weight in group["params"]:
+            state = self.state[weight]
+            if not state:  # Adam expects a step count in every state that it loads
+                state.update(step=torch.zeros_like(go), momentum=torch.zeros_like(weight))
+            state["momentum"].lerp_(weight.grad, go * (1 - MOMENTUM))
+            update = weight.grad.lerp(state["momentum"], MOMENTUM)
+            update, weight.grad = update.T if len(weight) > weight.shape[1] else update, None
+            # Zero padding changes nothing, and lets matrices of like size share one batched product.
+            rows, columns = (64 * math.ceil(size / 64) for size in update.shape)
+            padded = F.pad(update, (0, columns - update.shape[1], 0, rows - update.shape[0]))
+            by_size.setdefault((rows, columns), []).append((weight, padded))
+        for members in by_size.values():
+            updates = _orthogonalize(torch.stack([padded for _, padded in members]), self.dtype).float() * go
+            for (weight, _), update in zip(members, updates, strict=True):
+                rows, columns = weight.shape
+                update = (update.T if rows > columns else update)[:rows, :columns]
+                weight.mul_(1 - go * (group["lr"] * WEIGHT_DECAY))
+                weight.sub_(update, alpha=group["lr"] * max(1, rows / columns) ** 0.5)
+
+
+def _orthogonalize(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """Five Newton-Schulz steps, which bring each singular value of ``[batch, rows, columns]`` near 1."""
+    x = (x / x.norm(dim=(1, 2), keepdim=True).clamp(min=1e-7)).to(dtype)
+    for _ in range(5):
+        gram = x @ x.mT
+        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
+    return x
+
+
+def rate_factor(iteration: int, progress: float, nominal: int, decay: float | None) -> float:
+    """The factor on all learning rates."""
+    if decay is not None:
+        return decay ** (progress * nominal)
+    return min(1, (iteration + 1) / 8) * min(1, 2 * (1 - progress) + 0.02)

@@ -1,0 +1,105 @@
+"""Settings of the update. The defaults are the default recipe."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from .. import limits
+from ..errors import require, require_count
+from ..networks.settings import Activation, check_layers
+
+
+def require_within(value: float | None, name: str, low: float = 0.0, high: float = math.inf) -> None:
+    bounds = f"{low:g} or more" if high == math.inf else f"from {low:g} to {high:g}"
+    require(
+        value is None or (low <= value <= high and math.isfinite(value)), f"{name} is {value}; it must be {bounds}."
+    )
+
+
+@dataclass(frozen=True)
+class RewardSettings:
+    """What the critic is told. Reported scores always use the plain density.
+
+    Args:
+        kind: Information is paid after each experiment ("incremental") or after the last ("terminal").
+        smoothing: Share of an incremental reward that comes from the posterior's entropy, which is less noisy.
+        clip: Largest size of one incremental reward.
+        nugget: Added to the posterior density in losses and rewards, as in the paper.
+    """
+
+    kind: Literal["incremental", "terminal"] = "incremental"
+    smoothing: float = 0.5
+    clip: float | None = 8.0
+    nugget: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_within(self.smoothing, "rewards.smoothing", high=1)
+        require_within(self.clip, "rewards.clip", low=1e-3)
+        require_within(self.nugget, "rewards.nugget", high=1)
+
+
+@dataclass(frozen=True)
+class CriticSettings:
+    """The critic and its target.
+
+    Args:
+        hidden: Hidden layers.
+        activation: Their activation.
+        discount: The paper's gamma. By default 1 up to 12 experiments, and 0.9 beyond.
+        trace: The lambda of the bootstrapped return; 0 is the paper's one-step target.
+        huber: Errors past it count linearly; null is the plain square.
+        target_rate: How fast the deterministic actor's target networks follow.
+    """
+
+    hidden: tuple[int, ...] = (128, 128)
+    activation: Activation = "silu"
+    discount: float | None = None
+    trace: float = 0.5
+    huber: float | None = 3.0
+    target_rate: float = 0.1
+
+    def __post_init__(self) -> None:
+        check_layers(self.hidden, "critic.hidden", fewest=1)
+        for name in ("discount", "trace", "target_rate"):
+            require_within(getattr(self, name), f"critic.{name}", high=1)
+        require_within(self.huber, "critic.huber", low=1e-3)
+
+
+@dataclass(frozen=True)
+class OptimizerSettings:
+    """The three optimizers.
+
+    Args:
+        posterior_lr: Adam's rate for the posteriors.
+        muon_lr: Muon's rate for the posteriors' hidden matrices; 0 leaves them to Adam.
+        actor_lr: Adam's rate for the actor.
+        critic_lr: Adam's rate for the critic.
+        decay: The factor on all rates for each of ``iterations``. With null they hold for half the
+            run, and then fall linearly to 2%.
+        beta2: Adam's second moment rate.
+        clip: Largest norm of a gradient.
+        posterior_steps: Posterior steps on each batch.
+        critic_steps: Critic steps on each batch.
+        chunk: Trajectories in memory at once in a posterior step; null is the whole batch.
+    """
+
+    posterior_lr: float = 2e-3
+    muon_lr: float = 0.012
+    actor_lr: float = 7e-4
+    critic_lr: float = 1e-3
+    decay: float | None = None
+    beta2: float = 0.99
+    clip: float | None = 1.0
+    posterior_steps: int = 1
+    critic_steps: int = 1
+    chunk: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("posterior_lr", "muon_lr", "actor_lr", "critic_lr", "clip"):
+            require_within(getattr(self, name), f"optimizer.{name}")
+        require_within(self.decay, "optimizer.decay", high=1)
+        require_within(self.beta2, "optimizer.beta2", high=0.999999)
+        require_count(self.posterior_steps, "optimizer.posterior_steps", 1, 1000)
+        require_count(self.critic_steps, "optimizer.critic_steps", 1, 1000)
+        if self.chunk is not None:
+            require_count(self.chunk, "optimizer.chunk", 1, limits.BATCH)

@@ -1,0 +1,117 @@
+"""``train``: from a problem to a policy in one call."""
+
+import logging
+import signal
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from ..errors import VsOEDWarning, require
+from ..files import StrPath
+from ..policy.policy import Policy
+from ..problem.problem import Problem
+from ..simulation.checker import check_simulator
+from .data import TrajectoryDataModule
+from .module import VsOEDModule
+from .progress import BudgetBar
+from .run_files import RunFiles
+from .signals import GracefulStop
+
+TRAINER_DEFAULTS: dict[str, Any] = {
+    "devices": 1,
+    "enable_checkpointing": False,  # RunFiles does that
+    "enable_model_summary": False,
+    "num_sanity_val_steps": 0,
+    "log_every_n_steps": 1,
+}
+
+
+def accelerator() -> str:
+    """Lightning's "auto" would take MPS on a Mac, which has no float64."""
+    return "cuda" if torch.cuda.is_available() else "cpu"
+
+
+def event_logger(folder: StrPath) -> TensorBoardLogger:
+    return TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's tips, and its warnings about what is meant here."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        for message in (".*LeafSpec", "You're resuming from a checkpoint that ended", "Found .* module.s. in eval"):
+            warnings.filterwarnings("ignore", message)
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+def train(
+    problem: Problem,
+    minutes: float | None = None,
+    *,
+    iterations: int | None = None,
+    folder: StrPath | None = None,
+    progress: bool = True,
+    data: Mapping[str, Any] | None = None,
+    **settings: Any,
+) -> Policy:
+    """Check ``problem`` and train a policy for it. After Ctrl-C, the policy so far is returned.
+
+    Args:
+        problem: The design problem.
+        minutes: The time to train for.
+        iterations: The iterations to train for. Without ``minutes``, the seed then fixes the result.
+        folder: Where to keep the policy, a checkpoint and TensorBoard's curves. By default nothing is written.
+        progress: Show a progress bar.
+        data: Arguments of :class:`TrajectoryDataModule`.
+        settings: Arguments of :class:`VsOEDModule`, such as ``goal={"prediction": 1}`` or ``seed=1``.
+    """
+    require(minutes is None or 0 < minutes < 1e7, f"minutes is {minutes}; it must be above 0.")
+    module = VsOEDModule(problem, **settings, **({} if iterations is None else {"iterations": iterations}))
+    check_simulator(module.simulator)
+    fit(module, TrajectoryDataModule(**(data or {})), minutes, iterations, folder, progress)
+    if module.agreed_signal == signal.SIGINT:
+        warnings.warn(f"Training was stopped at {module.record.progress:.0%}.", VsOEDWarning, stacklevel=2)
+    return module.policy()
+
+
+def fit(
+    module: VsOEDModule,
+    data: TrajectoryDataModule,
+    minutes: float | None,
+    iterations: int | None,
+    folder: StrPath | None,
+    progress: bool,
+) -> None:
+    callbacks: list[Callback] = [GracefulStop(), *([BudgetBar()] if progress else [])]
+    if folder is not None:
+        callbacks.append(files := RunFiles())
+        files.claim(folder, None)
+    with quiet_lightning():
+        trainer = Trainer(
+            **TRAINER_DEFAULTS,
+            accelerator=accelerator(),
+            max_time=None if minutes is None else timedelta(minutes=minutes),
+            max_steps=iterations or -1,
+            default_root_dir=None if folder is None else str(folder),
+            logger=False if folder is None else event_logger(folder),
+            limit_val_batches=0 if folder is None else None,
+            enable_progress_bar=progress,
+            callbacks=callbacks,
+        )
+        trainer.fit(module, datamodule=data)
+    if module.agreed_signal == signal.SIGTERM:
+        raise SystemExit(128 + signal.SIGTERM)

@@ -1,0 +1,39 @@
+"""Designs from a problem's rule, applied to a sample of the current posterior."""
+
+import torch
+from torch import Tensor
+
+from ..errors import SimulationError
+from ..networks.agent import Agent
+from ..networks.heads import Posteriors
+from ..problem.problem import Problem
+from ..problem.variables import unpack
+from ..simulation.outputs import outcomes, realize
+
+JITTER = 0.02  # in the actor's units; it keeps the imitated distribution from collapsing
+
+
+def can_warm_start(problem: Problem, agent: Agent) -> bool:
+    """Whether there is a rule, and a posterior at every stage to draw its guesses from."""
+    spec = agent.spec
+    ruled = any(model.warm_start and model.prior.variables for model in problem.models)
+    return ruled and spec.encoder.kind == "attention" and spec.actor.adaptive and "parameters" in spec.targets
+
+
+def warm_action(problem: Problem, agent: Agent, posteriors: Posteriors, past: Tensor) -> Tensor:
+    """``[batch, action]``. A guess of a model without a rule gets a random design."""
+    log_models = posteriors.log_models if posteriors.log_models is not None else agent.belief.log_model_prior
+    guessed = torch.multinomial(log_models.exp().expand(len(past), -1), 1)
+    design = agent.space.random(past)
+    for quantity, density in zip(agent.belief.wanted, posteriors.densities, strict=True):
+        model = problem.models[quantity.index]
+        if quantity.target == "parameters" and model.warm_start:
+            guess = unpack(quantity.variables, quantity.sample(density, 1)[:, 0].to(model.dtype))
+            found = outcomes(model.warm_start(guess), len(past), "warm_start")
+            values = {name: realize(value) for name, value in found.items()}
+            if {name: value.dim() for name, value in values.items()} != dict.fromkeys(agent.space.names, 1):
+                raise SimulationError(f"warm_start() must return one number a row for each of {agent.space.names}.")
+            ruled = torch.stack([values[name].to(design) for name in agent.space.names], -1)
+            design = ruled.where(guessed == quantity.index, design)
+    action = agent.encode(design, past)
+    return action + JITTER * torch.randn_like(action) * getattr(agent.actor, "continuous", 1.0)
