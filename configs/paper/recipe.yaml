@@ -4,6 +4,7 @@ model:
   iterations: 10001
   auxiliary: 0
   warm_start: 0
+  entropy: 0
   bf16: false
   encoder: {kind: padded}
   posterior:

@@ -49,7 +49,9 @@ def utility(rho: Tensor, shares: Tensor, basket: list[Tensor]) -> Tensor:
 
 def observe(p: Values, design: Values) -> dict[str, ClippedNormal]:
     rho, shares, u = p["rho"].double(), p["shares"].double(), p["log_u"].double().exp()
-    first, second = ([design[name].double() for name in names] for names in (FIRST, SECOND))
+    # In sPCE, a whole batch of parameters shares one design, which is then worked on once.
+    rows = slice(None if any(amount.stride(0) for amount in design.values()) else 1)
+    first, second = ([design[name][rows].double() for name in names] for names in (FIRST, SECOND))
     distance = torch.sqrt(sum((a - b).square() for a, b in zip(first, second, strict=True)))  # type: ignore[arg-type]
     mean = u * (utility(rho, shares, first) - utility(rho, shares, second))
     return {"preference": ClippedNormal(mean, NOISE * u * (1 + distance))}

@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from ..errors import InputError, require
+from ..errors import InputError, require, suggest
 from ..simulation.bank import BankStore
 from ..simulation.checker import check_simulator
 from ..training.callbacks import ContrastiveEvaluation, EtaSchedule, ExplorationDecay
@@ -29,6 +29,20 @@ from .run_folder import default_folder, save_config
 from .summary import finish_fit, print_scores
 
 CALLBACKS: dict[str, Any] = {"eta": EtaSchedule, "exploration": ExplorationDecay, "evaluation": ContrastiveEvaluation}
+
+KEYS = {
+    "problem",
+    "problem_args",
+    "seed_everything",
+    "trainer",
+    "model",
+    "data",
+    "files",
+    "ckpt_path",
+    "weights_only",
+    "verbose",
+    *CALLBACKS,
+}
 
 
 def run(command: str, args: list[str]) -> int:
@@ -54,6 +68,8 @@ class VsOEDCLI(LightningCLI):
         self.command, self.given, self.status = command, args, 0
         self.config_names, flags = take_configs(args)
         config = load_configs(self.config_names)
+        for key in config:  # the parser would pass over an unknown key that holds nothing
+            require(str(key).split(".")[0] in KEYS, f'The config has the unknown key "{key}".{suggest(str(key), KEYS)}')
         training = command in self.subcommands()
         if not training:
             config = {key: value for key, value in config.items() if key not in ("ckpt_path", "weights_only")}
@@ -127,7 +143,7 @@ class VsOEDCLI(LightningCLI):
         try:
             self.trainer = Trainer(**settings)
         except (MisconfigurationException, ValueError) as error:
-            raise InputError(f"trainer: {error}") from None
+            raise InputError(re.sub(r"Timer\(duration=(.*?)\)", r"max_time \1", f"trainer: {error}")) from None
 
         self.problem = load_problem(options.problem, options.problem_args)
         if self.command != "simulate":

@@ -34,6 +34,7 @@ class _Conditioner(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, context: int, networks: int, settings: PosteriorSettings) -> None:
         super().__init__()
+        self.hidden_features = 1  # nflows divides a spline's arguments by its root; ours start small already
         self.networks = nn.ModuleList(
             mlp(inputs + context, settings.hidden or (64,), outputs // networks, settings.activation, gain=0.1)
             for _ in range(networks)

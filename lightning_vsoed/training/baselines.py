@@ -122,7 +122,10 @@ def against_random(
     """The short comparison with which a run ends."""
     agent, weights = policy._agent, simulator.spec.weights(policy.provenance.goal)
     count, contrasts = resolve_effort(simulator, agent, weights, measure, trajectories, contrasts, seed)
-    count = min(count if contrasts else 4 * count, simulator.test_size or 4 * count)
+    if contrasts:
+        count = max(2, min(count, 200_000_000 // contrasts))
+    else:
+        count = min(4 * count, simulator.test_size or 4 * count)
     iterations = min(50, policy.provenance.iterations)
     refitted = agent if contrasts else refit_for_random(agent, simulator, weights, BATCHES * iterations, seed)
     scores = {

@@ -57,7 +57,10 @@ class DeterministicLearner(Learner):
         return self.critic(state, batch.actions), following
 
     def actor_loss(self, agent: Agent, state: State, batch: Trajectories, advantage: Tensor, entropy: Tensor) -> Tensor:
-        return -self.critic(state, agent.actor(state, agent.reach)).mean()
+        action = agent.actor(state, agent.reach)
+        # The log slope of the output's sigmoid: a saturated actor would get no gradient to come back by.
+        slope = (1.0001 - (action / agent.reach).square()).log().sum(-1).mean()
+        return -self.critic(state, action).mean() - entropy * slope
 
     def imitation_loss(self, agent: Agent, state: State, batch: Trajectories) -> Tensor:
         return F.smooth_l1_loss(agent.actor(state, agent.reach), batch.actions, beta=0.1)

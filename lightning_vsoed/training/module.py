@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 import torch
 import torch.nn.functional as F
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 
@@ -56,6 +56,21 @@ def _settings(kind: Any, given: Any, name: str) -> Any:
         raise InputError(f"{name}: {error}") from None
 
 
+def _require_supported(trainer: Trainer) -> None:
+    require(
+        trainer.precision == "32-true",
+        f"trainer.precision is {trainer.precision}, but densities need float32. Leave it at 32: "
+        "model.bf16 runs the hidden layers alone in bfloat16.",
+    )
+    require(trainer.strategy.root_device.type != "mps", "MPS has no float64. Set trainer.accelerator to cpu.")
+    require(trainer.gradient_clip_val is None, "Set model.optimizer.clip in place of trainer.gradient_clip_val.")
+    require(trainer.accumulate_grad_batches == 1, "Set model.optimizer.chunk in place of accumulate_grad_batches.")
+    require(
+        not trainer.min_steps and not trainer.min_epochs,
+        "A run ends with its budget: drop min_steps and min_epochs.",
+    )
+
+
 class VsOEDModule(LightningModule):
     """Trains variational posteriors, a critic and an actor for one problem.
 
@@ -72,7 +87,7 @@ class VsOEDModule(LightningModule):
         optimizer: The three optimizers.
         iterations: The length of a run that has no max_time or max_steps, and of an epoch.
         warm_start: Share of the run in which designs come from the problem's warm-start rule, if it has one.
-        entropy: Weight of the stochastic actor's entropy. It falls to a fifth over the run.
+        entropy: Weight of the actor's entropy, which keeps a deterministic one from saturating. It falls to a fifth.
         auxiliary: Weight of the posteriors that are no part of the goal; 0 leaves them out.
         bf16: Run hidden layers in bfloat16 while training. By default, if the processor has it.
         compile: Use torch.compile. By default, if max_time is 30 minutes or more and there is a compiler.
@@ -133,6 +148,9 @@ class VsOEDModule(LightningModule):
 
         self.record, self.provenance = RunRecord(), Provenance(Goal(**self.weights), release=__version__, seed=seed)
         self.eta, self.exploration, self.vary_exploration = 1.0, 0.0, False  # the callbacks set these
+        self._assess: Callable[..., Assessment] = self.agent.belief.forward  # these three may get compiled
+        self._values: Callable[..., tuple[Tensor, Tensor]] = self.learner.values
+        self._actor_loss: Callable[..., Tensor] = self.learner.actor_loss
         self.stop_signal = 0  # a signal's number, once any rank has had one
 
     # Algorithm 1 of the paper. The data module has done its first three lines.
@@ -307,28 +325,15 @@ class VsOEDModule(LightningModule):
     # Lightning's hooks
 
     def configure_callbacks(self) -> list[Callback]:
+        _require_supported(self.trainer)  # Lightning's own checks come next, and could not name the mend
         present = self.trainer.callbacks  # type: ignore[attr-defined]
         kinds: tuple[Any, ...] = (EtaSchedule, ExplorationDecay, ContrastiveEvaluation)
         return [kind() for kind in kinds if not any(isinstance(callback, kind) for callback in present)]
 
     def setup(self, stage: str) -> None:
         trainer = self.trainer
-        require(
-            trainer.precision == "32-true",
-            f"trainer.precision is {trainer.precision}, but densities need float32. Leave it at 32: "
-            "model.bf16 runs the hidden layers alone in bfloat16.",
-        )
-        require(trainer.strategy.root_device.type != "mps", "MPS has no float64. Set trainer.accelerator to cpu.")
-        require(trainer.gradient_clip_val is None, "Set model.optimizer.clip in place of trainer.gradient_clip_val.")
-        require(trainer.accumulate_grad_batches == 1, "Set model.optimizer.chunk in place of accumulate_grad_batches.")
         trainer.strategy.checkpoint_io = checkpoints.SafeCheckpointIO()
-        require(
-            not trainer.min_steps and not trainer.min_epochs,
-            "A run ends with its budget: drop min_steps and min_epochs.",
-        )
         self._max_seconds = take_time_limit(trainer) if stage == "fit" else None
-        if trainer.max_epochs is None:
-            trainer.fit_loop.max_epochs = -1  # the record's budget ends the run
         self._bf16 = has_bf16(trainer.strategy.root_device) if self.use_bf16 is None else self.use_bf16
         self.agreed_signal = 0
 
@@ -362,13 +367,10 @@ class VsOEDModule(LightningModule):
         set_bf16(self, self._bf16)
 
         worthwhile = (record.max_seconds or 0) >= WORTHWHILE_SECONDS and self.agent.spec.encoder.kind == "attention"
-        compiling = worthwhile and has_compiler() if self.use_compile is None else self.use_compile
-        wrap: Callable[[Any], Any] = Compiled if compiling else lambda function: function
-        # nflows' splines select by value, which a compiled graph cannot.
-        self._assess = (
-            self.agent.belief.forward if self.agent.spec.posterior.kind == "flow" else wrap(self.agent.belief.forward)
-        )
-        self._values, self._actor_loss = wrap(self.learner.values), wrap(self.learner.actor_loss)
+        if worthwhile and has_compiler() if self.use_compile is None else self.use_compile:
+            self._values, self._actor_loss = Compiled(self.learner.values), Compiled(self.learner.actor_loss)
+            if self.agent.spec.posterior.kind != "flow":  # nflows selects by value, which a compiled graph cannot
+                self._assess = Compiled(self.agent.belief.forward)
 
     def on_train_end(self) -> None:
         if self.record.failing_iterations >= PATIENCE:

@@ -10,6 +10,7 @@ from lightning.pytorch.callbacks import Timer
 from ..errors import require
 
 CURVE_POINTS = 400
+LIGHTNING_DEFAULT_EPOCHS = 1000  # what a Trainer with no limit gives itself
 
 
 @dataclass
@@ -38,8 +39,8 @@ class RunRecord:
     def take_budget(self, trainer: Trainer, seconds: float | None, default_iterations: int) -> None:
         """Take the trainer's limits. If it has none, keep the checkpoint's, or else use the default."""
         counts = [trainer.max_steps] if trainer.max_steps >= 0 else []
-        if trainer.max_epochs is not None and trainer.max_epochs >= 0:
-            counts.append(trainer.max_epochs * int(trainer.num_training_batches))
+        if trainer.max_epochs not in (None, -1, LIGHTNING_DEFAULT_EPOCHS):
+            counts.append((trainer.max_epochs or 0) * int(trainer.num_training_batches))
         if counts or seconds:
             self.max_iterations, self.max_seconds = min(counts, default=None), seconds
         elif not self.max_iterations and not self.max_seconds:

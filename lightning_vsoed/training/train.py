@@ -47,7 +47,7 @@ def quiet_lightning() -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
-        for message in (".*LeafSpec", "You're resuming from a checkpoint that ended", "Found .* module.s. in eval"):
+        for message in (".*LeafSpec", "You're resuming from a checkpoint that ended", "`max_epochs` was not set"):
             warnings.filterwarnings("ignore", message)
         try:
             for logger in loggers:

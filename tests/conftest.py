@@ -1,0 +1,45 @@
+import os
+
+os.environ["OMP_NUM_THREADS"] = "1"  # before torch loads, here and in every child process
+
+import pytest
+from hypothesis import settings
+
+import lightning_vsoed as vsoed
+import problems
+from lightning_vsoed.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def cache(tmp_path_factory):
+    os.environ["VSOED_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs ``vsoed`` in this process; gives the status, standard output and standard error."""
+
+    def run(*args):
+        capsys.readouterr()
+        status = main([str(arg) for arg in args])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def decay_policy():
+    return problems.quick(vsoed.cases.decay(), 6)
+
+
+@pytest.fixture(scope="session")
+def mixed_policy():
+    return problems.quick(problems.mixed(), 2)

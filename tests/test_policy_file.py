@@ -1,0 +1,142 @@
+"""Policies as files: what they keep, and what they refuse."""
+
+import json
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import lightning_vsoed as vsoed
+import problems
+from lightning_vsoed.simulation.bank import BankStore
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def rewritten(policy, change):
+    """A file of ``policy`` after ``change(metadata, tensors)``, with the metadata's JSON parsed."""
+    policy.save("policy.safetensors")
+    with safetensors.safe_open("policy.safetensors", "pt") as file:
+        metadata = {key: json.loads(x) if x.startswith("{") else x for key, x in file.metadata().items()}
+    tensors = safetensors.torch.load(Path("policy.safetensors").read_bytes())
+    change(metadata, tensors)
+    safetensors.torch.save_file(
+        tensors, "other.safetensors", {k: x if isinstance(x, str) else json.dumps(x) for k, x in metadata.items()}
+    )
+    return "other.safetensors"
+
+
+@settings(max_examples=12)
+@given(
+    st.sampled_from(["attention", "padded"]),
+    st.sampled_from(["mixture", "bounded-mixture", "flow"]),
+    st.integers(0, 2),
+    st.integers(0, 1000),
+)
+def test_saving_and_loading_change_no_output(encoder, posterior, stage, seed):
+    problem = problems.mixed()
+    policy = vsoed.VsOEDModule(problem, encoder={"kind": encoder}, posterior={"kind": posterior}, seed=seed).policy()
+    with tempfile.TemporaryDirectory() as folder:
+        policy.save(Path(folder) / "policy.safetensors")
+        loaded = vsoed.Policy.load(Path(folder) / "policy.safetensors")
+    batch = problems.roll_out(problem, None, 5, seed)
+    history = batch.designs[:, :stage], batch.observations[:, :stage]
+    assert loaded.design(*history).equal(policy.design(*history))
+    assert (
+        loaded.posterior(*history)
+        .log_prob(batch.parameters)
+        .equal(policy.posterior(*history).log_prob(batch.parameters))
+    )
+    assert loaded.provenance == policy.provenance
+
+
+def test_design_takes_tensors_and_arrays_and_refuses_the_rest(decay_policy):
+    designs, observations = np.full((3, 2, 1), 0.5), np.full((3, 2, 1), 0.25)
+    array = decay_policy.design(designs, observations)
+    tensor = decay_policy.design(torch.tensor(designs).float(), torch.tensor(observations).float())
+    assert array.shape == (3, 1) and tensor.dtype == torch.float32
+    np.testing.assert_allclose(array, tensor, rtol=1e-6)
+    assert decay_policy.posterior(designs, observations).sample((4, 5)).shape == (4, 5, 3, 2)
+    for bad, message in (
+        ((designs[0], observations), r"expected \[batch, k, 1\]"),
+        ((designs[:, :1], observations), "but observations"),
+        ((designs, observations * np.nan), "nan for signal"),
+        ((designs + 10, observations), "outside the design range"),
+        ((np.ones((1, 5, 1)), np.ones((1, 5, 1))), "no next design"),
+        ((np.ones((1, 6, 1)), np.ones((1, 6, 1))), "more than the horizon"),
+    ):
+        with pytest.raises(vsoed.InputError, match=message):
+            decay_policy.design(*bad)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda m, t: m.update(format_version="2"), "format version 2"),
+        (lambda m, t: m.clear(), "not a lightning-vsoed policy"),
+        (lambda m, t: m.update(spec="[" * 100_000), "damaged"),
+        (lambda m, t: m["spec"]["problem"].update(horizon=10**12), "horizon is"),
+        (lambda m, t: m["spec"]["encoder"].update(width=10**9), "encoder.width is"),
+        (lambda m, t: m["spec"]["encoder"].update(width=8000, blocks=60), "larger networks than it holds"),
+        (lambda m, t: m["spec"]["actor"].update(hidden=[8] * 10_000), "number of layers"),
+        (lambda m, t: m["spec"]["problem"]["observations"][0].update(shape=[10**6, 10**6]), "must hold 1 to"),
+        (lambda m, t: m["spec"]["problem"]["design"][0].update(kind="os.system"), "Unknown design space"),
+        (lambda m, t: t.pop("noise"), "Missing key"),
+        (lambda m, t: t["noise"].fill_(torch.nan), "not finite"),
+    ],
+)
+def test_a_foreign_newer_or_oversized_policy_is_refused(decay_policy, change, message):
+    with pytest.raises(vsoed.InputError, match=message):
+        vsoed.Policy.load(rewritten(decay_policy, change))
+
+
+@pytest.mark.parametrize("length", [0, 5, 100, -1])
+def test_a_truncated_policy_is_refused(decay_policy, length):
+    decay_policy.save("policy.safetensors")
+    Path("cut").write_bytes(Path("policy.safetensors").read_bytes()[:length])
+    with pytest.raises(vsoed.InputError, match="cut short"):
+        vsoed.Policy.load("cut")
+
+
+def test_an_oversized_file_is_refused_unread(decay_policy):
+    with open("huge", "wb") as file:
+        file.truncate(3 * 2**30)
+    for read in (vsoed.Policy.load, decay_policy.start):
+        with pytest.raises(vsoed.InputError, match="the limit for a"):
+            read("huge")
+
+
+@pytest.mark.parametrize("reference", ["planted.py:problem", "planted:problem"])
+def test_nothing_that_a_policy_names_is_imported(cli, decay_policy, reference, monkeypatch):
+    Path("planted.py").write_text("open('imported', 'w').close()")
+    monkeypatch.syspath_prepend(".")
+    path = rewritten(decay_policy, lambda m, t: m["provenance"].update(problem=reference))
+    assert cli("next", path)[0] == 0
+    for command in ("evaluate", "report"):
+        status, _, error = cli(command, path)
+        assert status == 2 and "--config" in error
+    assert not Path("imported").exists()
+
+
+def test_the_files_of_format_1_open_whole(cli):
+    """Never regenerate the fixtures: they stand for users' files."""
+    shutil.copytree(FIXTURES / "v1", "v1")
+    expected = json.loads(Path("v1/expected.json").read_text())
+    policy = vsoed.Policy.load("v1/policy.safetensors")
+    history = expected["designs"], expected["observations"]
+    np.testing.assert_allclose(policy.design(*history), expected["design"], rtol=1e-4)
+    np.testing.assert_allclose(policy.posterior(*history).log_prob([[0.5]], "up"), expected["log_prob"], rtol=1e-4)
+    store = BankStore(problems.banked(size=64).models[0], "v1/banks")
+    assert store.read("test", 0, 3)[0]["drift"].tolist() == expected["drift"]
+    status, _, error = cli(
+        "fit", "-c", "v1/settings.yaml", "--problem", f"{problems.HERE}:banked", "--problem_args.size", 64,
+        "--data.bank_dir", "v1/banks", "--ckpt_path", "v1/last.ckpt", "--trainer.max_steps", 3,
+    )  # fmt: skip
+    assert status == 0, error
+    assert vsoed.Policy.load("v1/policy.safetensors").provenance.curve[:2] == policy.provenance.curve

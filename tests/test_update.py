@@ -1,0 +1,266 @@
+"""The parts of the update, against naive computations."""
+
+import copy
+
+import pytest
+import torch
+from lightning.pytorch import Callback, Trainer
+
+import lightning_vsoed as vsoed
+import problems
+from lightning_vsoed.networks.layers import Hidden
+from lightning_vsoed.seeding import seeded
+from lightning_vsoed.training import compiling
+from lightning_vsoed.training.optimizer import GuardedAdam
+from lightning_vsoed.training.replay import ReplayBuffer
+from lightning_vsoed.training.rewards import critic_targets, information_rewards
+from lightning_vsoed.training.settings import RewardSettings
+from problems import SMALL, linear, roll_out
+
+
+def fit(module, *callbacks, data=None, **flags):
+    trainer = Trainer(logger=False, enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
+                      limit_val_batches=0, accelerator="cpu", callbacks=list(callbacks), **flags)  # fmt: skip
+    trainer.fit(module, datamodule=vsoed.TrajectoryDataModule(**{"batch_size": 16} | (data or {})))
+    return trainer
+
+
+@pytest.mark.parametrize("encoder", ["attention", "padded"])
+def test_incremental_rewards_sum_to_the_terminal_reward(encoder):
+    problem = vsoed.cases.source(sources=[1, 2], horizon=4)
+    rewards = {"smoothing": 0, "clip": None}
+    module = vsoed.VsOEDModule(problem, {"model": 1, "parameters": 0.5}, {"kind": encoder}, rewards=rewards)
+    batch = roll_out(problem, None, 32)
+    assessment = module.agent.belief.assess(batch)
+    incremental, _ = module._rewards(batch, assessment)
+    module.reward_settings = RewardSettings(kind="terminal")
+    terminal, _ = module._rewards(batch, assessment)
+    log_q = assessment.log_q
+    by_hand = log_q["model"][:, -1] - torch.tensor(0.5).log() + 0.5 * (log_q["parameters"][:, -1] - batch.log_prior)
+    assert (terminal[:, :-1] == 0).all()
+    torch.testing.assert_close(terminal[:, -1], by_hand)
+    torch.testing.assert_close(incremental.sum(1), by_hand, atol=1e-4, rtol=1e-4)
+
+
+def test_smoothed_rewards_are_blended_and_clipped():
+    gain, sharpness = torch.tensor([[9.0, 1.0, 31.0]]), torch.tensor([[5.0, 8.0, 8.0]])
+    assert information_rewards(gain, sharpness, 2, RewardSettings()).tolist() == [[2.0, 8.0]]
+
+
+@pytest.mark.parametrize("eta", [0.0, 0.5, 1.0])
+@pytest.mark.parametrize(("discount", "trace"), [(1.0, 0.0), (0.9, 0.0), (0.9, 0.5), (0.0, 0.5)])
+def test_critic_targets_equal_a_naive_loop(eta, discount, trace):
+    rewards, values = torch.randn(2, 3, 6, generator=torch.Generator().manual_seed(0))
+    expected = torch.zeros(3, 6)
+    for row in range(3):
+        bootstrapped = 0.0
+        for k in reversed(range(6)):
+            following = values[row, k + 1] if k < 5 else 0.0
+            bootstrapped = rewards[row, k] + discount * ((1 - trace) * following + trace * bootstrapped)
+            monte_carlo = sum(discount ** (t - k) * rewards[row, t] for t in range(k, 6))
+            expected[row, k] = eta * bootstrapped + (1 - eta) * monte_carlo
+    torch.testing.assert_close(critic_targets(rewards, values, discount, trace, eta), expected)
+
+
+def test_the_buffer_keeps_the_newest_and_favours_them_linearly():
+    batch = roll_out(linear(), None, 7)
+    batch.model = torch.arange(7)
+    buffer = ReplayBuffer(4)
+    buffer.add(batch[:3])
+    memory = buffer.store.designs.data_ptr()
+    buffer.add(batch[3:])
+    assert buffer.store.designs.data_ptr() == memory
+    assert buffer.contents().model.tolist() == [3, 4, 5, 6]
+    with seeded(0):
+        shares = buffer.sample(40_000).model.bincount()[3:] / 40_000
+    torch.testing.assert_close(shares, torch.tensor([1, 3, 5, 7]) / 16, atol=0.01, rtol=0)
+
+
+def test_muon_steps_as_torchs_does():
+    if not hasattr(torch.optim, "Muon"):
+        pytest.skip("this torch has no Muon")
+    with seeded(0):
+        ours, x = torch.nn.Sequential(Hidden(70, 100), Hidden(100, 64)), torch.randn(200, 70)
+    theirs, start = copy.deepcopy(ours), copy.deepcopy(ours)
+    optimizer = GuardedAdam(ours, 0.99, muon=True, bf16=True)
+    optimizer.set_rates(0.0, 0.01)
+    reference = torch.optim.Muon([layer.weight for layer in theirs], 0.01, weight_decay=0.01)
+    for _ in range(3):
+        loss = ours(x).square().mean()
+        loss.backward()
+        optimizer.descend(loss, None)
+        reference.zero_grad()
+        theirs(x).square().mean().backward()
+        reference.step()
+    for a, b, before in zip(ours, theirs, start, strict=True):
+        assert (a.weight - b.weight).norm() < 0.1 * (b.weight - before.weight).norm()
+
+
+def test_chunks_give_the_whole_batchs_gradient():
+    batch, gradients = roll_out(linear(), None, 50), []
+    for chunk in (None, 16):
+        module = vsoed.VsOEDModule(linear(), **SMALL, optimizer={"chunk": chunk})
+        module._posterior_gradient(batch)
+        gradients.append([p.grad for p in module.agent.belief.parameters()])
+    torch.testing.assert_close(*gradients, atol=1e-5, rtol=1e-3)
+
+
+def test_schedules_follow_the_run_and_steps_count_iterations():
+    seen = []
+
+    class Watch(Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            logged = trainer.callback_metrics
+            rate = trainer.optimizers[2].param_groups[0]["lr"]
+            seen.append([float(logged["schedule/eta"]), float(logged["schedule/exploration"]), rate])
+
+    module = vsoed.VsOEDModule(linear(), iterations=8, optimizer={"decay": 0.5, "actor_lr": 0.01})
+    trainer = fit(module, vsoed.EtaSchedule(0, 0.5), vsoed.ExplorationDecay(0.2, 0.5), Watch(), max_steps=4)
+    assert trainer.global_step == module.record.iterations == 4
+    assert len(trainer.optimizers) == 3
+    expected = [[min(1, k / 2), 0.2 * 0.25**k, 0.01 * 0.25**k] for k in range(4)]
+    torch.testing.assert_close(torch.tensor(seen), torch.tensor(expected))
+
+
+@pytest.mark.parametrize(("flags", "count"), [({}, 3), ({"max_steps": 7}, 7), ({"max_epochs": 2}, 6)])
+def test_the_budget(flags, count):
+    module = vsoed.VsOEDModule(linear(), **SMALL, iterations=3)
+    fit(module, **flags)
+    assert (module.record.iterations, module.record.progress) == (count, 1)
+
+
+def test_the_actors_loss_leaves_the_critic_alone_and_targets_follow():
+    rates = {"critic_lr": 0, "actor_lr": 0.1}
+    module = vsoed.VsOEDModule(linear(), actor={"kind": "deterministic"}, optimizer=rates)
+    before = copy.deepcopy(module.agent.actor)
+    fit(module, max_steps=1, data={"batches": 1})
+    assert all(p.grad is None for p in module.learner.parameters())
+    for old, new, target in zip(
+        *(x.parameters() for x in (before, module.agent.actor, module.learner.target_actor)), strict=True
+    ):
+        assert not old.equal(new)
+        torch.testing.assert_close(target, 0.9 * old + 0.1 * new)
+
+
+@pytest.mark.parametrize("warm_start", [0.0, 0.5])
+@pytest.mark.parametrize("actor", ["stochastic", "deterministic"])
+def test_exploration_and_the_warm_start_never_see_the_truth(actor, warm_start):
+    """The same noise with other parameters must give the same first design, and the rule must be in use."""
+    problem = vsoed.cases.source(horizon=2)
+    module = vsoed.VsOEDModule(problem, actor={"kind": actor}, warm_start=warm_start)
+    module.exploration = 0.1
+    assert module.warm == bool(warm_start)
+    runs = []
+    for truth in (1, 2):
+        explorer = module.explorer(64)
+
+        def designer(designs, observations, explorer=explorer):
+            with seeded("design"):
+                return explorer(designs, observations)
+
+        with seeded(truth):
+            runs.append(module.simulator.roll_out(designer, 64))
+    assert not runs[0].parameters.equal(runs[1].parameters)
+    assert runs[0].designs[:, 0].equal(runs[1].designs[:, 0])
+    assert not runs[0].designs[:, 1].equal(runs[1].designs[:, 1])
+
+
+@pytest.mark.parametrize("posterior", ["mixture", "bounded-mixture", "flow"])
+def test_a_batch_with_no_sample_of_a_model_trains_normally(posterior):
+    module = vsoed.VsOEDModule(problems.two_models(1e-9), **SMALL, posterior={"kind": posterior})
+    before = copy.deepcopy(module.agent.belief.heads)
+    fit(module, max_steps=2)
+    assert module.record.skipped_steps == 0
+    assert not before.classifier[0].bias.equal(module.agent.belief.heads.classifier[0].bias)
+    assert all(
+        a.equal(b)
+        for a, b in zip(
+            before.densities[0].parameters(), module.agent.belief.heads.densities[0].parameters(), strict=True
+        )
+        if a.dim() == 1
+    )
+
+
+class Poison(Callback):
+    """Makes every loss NaN in some iterations, and keeps the weights from before each iteration."""
+
+    def __init__(self, iterations):
+        self.iterations, self.weights = iterations, []
+
+    def on_train_batch_start(self, trainer, module, batches, index):
+        self.weights.append(copy.deepcopy([p for p in module.parameters()]))
+        if trainer.global_step in self.iterations:
+            for batch in batches:
+                batch.parameters[0] = torch.nan
+
+
+def test_a_non_finite_step_is_skipped_and_counted():
+    module, poison = vsoed.VsOEDModule(linear(), **SMALL), Poison({1})
+    fit(module, poison, max_steps=4)
+    assert module.record.skipped_steps == 3 * 4
+    assert all(a.equal(b) for a, b in zip(poison.weights[1], poison.weights[2], strict=True))
+    assert not any(a.equal(b) for a, b in zip(poison.weights[2], poison.weights[3], strict=True))
+    assert all(p.isfinite().all() for p in module.parameters())
+
+
+def test_a_non_finite_gradient_of_a_finite_loss_is_skipped():
+    layer = Hidden(64, 64)
+    before, optimizer = copy.deepcopy(layer), GuardedAdam(layer, 0.99, muon=True)
+    optimizer.set_rates(0.1, 0.1)
+    loss = (0 * layer(torch.ones(1, 64))).sum().sqrt()
+    loss.backward()
+    assert loss.isfinite() and optimizer.descend(loss, 1.0) == 1
+    assert layer.weight.equal(before.weight) and layer.bias.equal(before.bias)
+
+
+def test_a_run_that_stays_non_finite_stops_and_keeps_the_last_good_state():
+    module, poison = vsoed.VsOEDModule(linear(), **SMALL), Poison(range(2, 99))
+    with pytest.raises(vsoed.TrainingError, match="10 iterations in a row"):
+        fit(module, poison, vsoed.RunFiles(), max_steps=50, default_root_dir="run")
+    saved = list(vsoed.Policy.load("run/policy.safetensors")._agent.parameters())
+    assert all(a.equal(b) for a, b in zip(saved, poison.weights[2], strict=False))
+
+
+def test_a_mix_that_counts_information_twice_warns():
+    with pytest.warns(vsoed.VsOEDWarning, match="counts twice"):
+        vsoed.VsOEDModule(vsoed.cases.source(horizon=2), goal={"parameters": 1, "prediction": 1})
+
+
+def test_compiling_falls_back_without_a_compiler(monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    assert not compiling.has_compiler()
+
+    def failing(graph, inputs):
+        raise RuntimeError("no compiler")
+
+    compile_with = torch.compile
+    monkeypatch.setattr(torch, "compile", lambda function, **_: compile_with(function, backend=failing))
+    with pytest.warns(vsoed.VsOEDWarning, match="runs without it"):
+        assert compiling.Compiled(lambda x: x + 1)(torch.ones(())) == 2
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"encoder": {"kind": "padded"}, "posterior": {"kind": "bounded-mixture"}, "actor": {"kind": "deterministic"}}],
+)
+def test_an_update_stays_on_the_modules_device_and_never_reads_a_value(settings):
+    """Meta tensors have no values, and refuse to mix with the CPU's: the nearest thing to a GPU here."""
+    problem = vsoed.cases.plume(horizon=2)
+    module = vsoed.VsOEDModule(problem, **settings).to("meta")
+    batch = roll_out(problem, None, 8).to("meta")
+    loss, assessment = module._posterior_gradient(batch)
+    rewards, _ = module._rewards(batch, assessment)
+    values, following = module.learner.values(module.agent, assessment.state, batch)
+    advantage = critic_targets(rewards, following, 0.9, 0.5, 0.5) - values
+    actor_loss = module.learner.actor_loss(module.agent, assessment.state, batch, advantage, 0.1)
+    explorer = module.explorer(8)
+    designs = [explorer(batch.designs[:, :k], batch.observations[:, :k]).design for k in range(2)]
+    assert {x.device.type for x in (loss, actor_loss, *designs)} == {"meta"}
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("problem", [linear, problems.mixed, problems.banked, vsoed.cases.source, vsoed.cases.plume])
+def test_training_on_a_gpu(problem):
+    policy = vsoed.train(problem(), iterations=3, folder="run", progress=False)
+    assert policy.provenance.iterations == 3
+    assert policy.start().ask() == vsoed.Policy.load("run/policy.safetensors").start().ask()
