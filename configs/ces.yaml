@@ -4,3 +4,4 @@ model:
   iterations: 2000
   encoder: {second_look: false}
   actor: {kind: deterministic}
+  critic: {discount: 0.9}

@@ -3,4 +3,3 @@ problem: sir
 model:
   iterations: 1800
   encoder: {second_look: false}
-  actor: {kind: deterministic}

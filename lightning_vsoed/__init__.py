@@ -34,11 +34,42 @@ _HOMES = {
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = [
-    "Bank", "Choice", "ContrastiveBounds", "ContrastiveEvaluation", "EtaSchedule", "Experiment", "ExplorationDecay",
-    "Goal", "GracefulStop", "InputError", "Interval", "Model", "Moves", "Pair", "Policy", "Posterior", "Problem", "RunFiles", "SimulationError",
-    "Surrogate", "Times", "TrainingError", "TrajectoryDataModule", "VariationalBound", "VsOEDModule", "VsOEDWarning",
-    "cases", "check", "evaluate", "from_numpy", "per_sample", "plots", "score", "train", "write_report",
-]  # fmt: skip
+    "Bank",
+    "Choice",
+    "ContrastiveBounds",
+    "ContrastiveEvaluation",
+    "EtaSchedule",
+    "Experiment",
+    "ExplorationDecay",
+    "Goal",
+    "GracefulStop",
+    "InputError",
+    "Interval",
+    "Model",
+    "Moves",
+    "Pair",
+    "Policy",
+    "Posterior",
+    "Problem",
+    "RunFiles",
+    "SimulationError",
+    "Surrogate",
+    "Times",
+    "TrainingError",
+    "TrajectoryDataModule",
+    "VariationalBound",
+    "VsOEDModule",
+    "VsOEDWarning",
+    "cases",
+    "check",
+    "evaluate",
+    "from_numpy",
+    "per_sample",
+    "plots",
+    "score",
+    "train",
+    "write_report",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -5,6 +5,7 @@ COLUMNS = 4_096  # numbers in one design, one observation, or one model's parame
 MODELS = 256
 CHOICES = 10_000
 EXCHANGEABLE_BLOCKS = 6  # a density is averaged over every labelling: 720 of them
+FLAT = 2_000_000  # numbers in a padded history, or in all labellings of the parameters
 WIDTH = 8_192
 LAYERS = 64
 BATCH = 10_000_000  # trajectories in a batch or a score

@@ -2,11 +2,11 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = "1"  # before torch loads, here and in every child process
 
+import problems
 import pytest
 from hypothesis import settings
 
 import lightning_vsoed as vsoed
-import problems
 from lightning_vsoed.cli.main import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)

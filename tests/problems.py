@@ -18,10 +18,22 @@ ROOT = Path(__file__).parents[1]
 HERE = Path(__file__).resolve()
 VSOED = [sys.executable, "-m", "lightning_vsoed"]
 SMALL = {"encoder": {"width": 64, "second_look": False}, "actor": {"hidden": [64]}, "critic": {"hidden": [64, 64]}}
-TINY_FLAGS = (
-    "--model.encoder.width 64 --model.actor.hidden [16] --model.critic.hidden [16] --data.batch_size 16 "
-    "--data.batches 2 --data.validation_trajectories 20 --evaluation.contrasts 100"
-).split()
+TINY_FLAGS = [
+    "--model.encoder.width",
+    "64",
+    "--model.actor.hidden",
+    "[16]",
+    "--model.critic.hidden",
+    "[16]",
+    "--data.batch_size",
+    "16",
+    "--data.batches",
+    "2",
+    "--data.validation_trajectories",
+    "20",
+    "--evaluation.contrasts",
+    "100",
+]
 
 
 def quick(problem, iterations, data=None, **settings):

@@ -6,10 +6,9 @@ import signal
 import socket
 import time
 
+import problems
 import torch
 from lightning.pytorch import Callback
-
-import problems
 from problems import TINY_FLAGS
 
 

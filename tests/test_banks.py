@@ -3,14 +3,14 @@
 import json
 from pathlib import Path
 
+import problems
 import pytest
 import torch
+from problems import TINY_FLAGS
 from torch.distributions import Uniform
 
 import lightning_vsoed as vsoed
-import problems
 from lightning_vsoed.simulation.bank import BankStore
-from problems import TINY_FLAGS
 
 PROBLEM = ["--problem", f"{problems.HERE}:banked", "--data.bank_dir", "banks"]
 FIT = ["fit", *PROBLEM, *TINY_FLAGS, "--trainer.max_steps", 2]

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 import torch
+from problems import roll_out
 
 import lightning_vsoed as vsoed
 from lightning_vsoed.cases import plume_field as field
 from lightning_vsoed.seeding import seeded
-from problems import roll_out
 
 ces, plume, sir, source = (
     importlib.import_module(f"lightning_vsoed.cases.{n}") for n in ("ces", "plume", "sir", "source")

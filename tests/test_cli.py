@@ -6,16 +6,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import problems
 import pytest
 import torch
 import yaml
+from problems import ROOT, TINY_FLAGS
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.distributions import Normal
 
 import lightning_vsoed as vsoed
-import problems
 from lightning_vsoed.cli.config import load_configs
-from problems import ROOT, TINY_FLAGS
 
 CONFIGS = sorted(
     path.relative_to(ROOT / "configs").with_suffix("").as_posix() for path in ROOT.glob("configs/**/*.yaml")
@@ -28,7 +28,8 @@ SMALL_CASE = {"sir": {"bank_size": 64, "test_size": 64}, "plume": {"solves": 20,
 def test_every_shipped_config_trains_a_policy_that_loads(cli, name):
     config = load_configs([name])
     Path("small.yaml").write_text(yaml.dump({"problem_args": {"horizon": 2} | SMALL_CASE.get(config["problem"], {})}))
-    flags = "--data.batch_size 8 --data.trajectories 16 --data.prefill 16 --data.validation_trajectories 8 --evaluation.contrasts 30"
+    flags = "--data.batch_size 8 --data.trajectories 16 --data.prefill 16"
+    flags += " --data.validation_trajectories 8 --evaluation.contrasts 30"
     args = [
         "fit",
         "-c",
@@ -76,7 +77,8 @@ def test_a_run_from_fit_to_the_report(cli):
     assert status == 0 and "random designs" in out and "vsoed report run/policy.safetensors\n" in out
     assert "bound" in error and "left" in error
     tags = EventAccumulator("run").Reload().Tags()
-    curves = "train/utility loss/posterior loss/critic loss/actor schedule/eta schedule/exploration train/trajectories_per_second"
+    curves = "train/utility loss/posterior loss/critic loss/actor schedule/eta schedule/exploration"
+    curves += " train/trajectories_per_second"
     assert {*curves.split(), "validation/spce"} <= set(tags["scalars"])
     assert {"design_paths", "coverage"} <= set(tags["images"])
 

@@ -7,13 +7,13 @@ import subprocess
 import time
 from pathlib import Path
 
+import problems
 import pytest
 import torch
+from processes import arguments, assert_identical, environment, fit, rank_state
 
 import lightning_vsoed as vsoed
-import problems
 from lightning_vsoed.training.checkpoint import KEY, read_checkpoint
-from processes import arguments, assert_identical, environment, fit, rank_state
 
 SOURCE = ["-c", "source", "--problem_args.horizon", 3, "--model.warm_start", 0.6]
 DECAY = ["-c", "quickstart"]

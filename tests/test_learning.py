@@ -2,13 +2,13 @@
 
 import math
 
+import problems
 import pytest
 import torch
+from problems import linear, quick, roll_out
 from torch.distributions import Normal
 
 import lightning_vsoed as vsoed
-import problems
-from problems import linear, quick, roll_out
 
 BEST = 0.5 * math.log(9)
 
@@ -24,7 +24,7 @@ def assert_close_from_below(estimate, exact, slack):
 @pytest.mark.parametrize("posterior", ["mixture", "flow"])
 @pytest.mark.parametrize("actor", ["stochastic", "deterministic"])
 def test_each_actor_finds_the_best_design_and_each_bound_is_tight(actor, posterior):
-    policy = quick(linear(), 90, actor={"kind": actor}, posterior={"kind": posterior})
+    policy = quick(linear(), 130, actor={"kind": actor}, posterior={"kind": posterior})
     designs = roll_out(linear(), policy).designs
     exact = float(problems.linear_information(designs).mean())
     assert abs(designs.median() - 0.7) < 0.06
@@ -50,7 +50,7 @@ def test_the_papers_networks_find_the_best_design(cli, config):
 
 def test_adapting_beats_every_fixed_design_and_the_baselines_show_it():
     problem = problems.bisection()
-    policy = quick(problem, 130)
+    policy = quick(problem, 170)
     comparison = vsoed.evaluate(policy, problem, iterations=40, trajectories=4000, progress=False)
     score = {name: own["information"] for name, own in comparison["scores"].items()}
     assert math.log(4) + 0.3 < score["policy"]["mean"] < math.log(8) + 3 * score["policy"]["stderr"]
@@ -111,7 +111,7 @@ def test_each_goal_finds_its_own_design(random):
 
     model = vsoed.Model(observe, {"a": Normal(0.0, 3.0), "b": Normal(0.0, 1.0)}, predict=predict)
     problem = vsoed.Problem(model, {"d": vsoed.Interval(0, 1)}, 1)
-    assert quick(problem, 40, goal={"parameters": 1}).start().ask()["d"] < 0.1
+    assert quick(problem, 60, goal={"parameters": 1}).start().ask()["d"] < 0.1
     policy = quick(problem, 60, goal={"prediction": 1})
     scores = vsoed.score(policy, problem)
     assert policy.start().ask()["d"] > 0.95

@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import problems
 import pytest
 import safetensors.torch
 import torch
@@ -13,7 +14,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lightning_vsoed as vsoed
-import problems
 from lightning_vsoed.simulation.bank import BankStore
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -2,6 +2,7 @@
 
 import math
 
+import problems
 import pytest
 import scipy.stats
 import torch
@@ -9,8 +10,8 @@ from torch.distributions import Beta, Cauchy, Dirichlet, Gamma, Normal, Transfor
 from torch.distributions.transforms import AffineTransform
 
 import lightning_vsoed as vsoed
-import problems
 from lightning_vsoed.networks.mixture import TruncatedMixture
+from lightning_vsoed.policy.relabel import relabel
 from lightning_vsoed.seeding import seeded
 
 KINDS = {
@@ -183,3 +184,13 @@ def test_training_scoring_and_deployment_see_the_same_policy(name, recipe):
     log_prob = posterior.log_prob(batch.parameters[:, : len(posterior.parameter_names(0))], model=0)
     own = batch.model == 0
     torch.testing.assert_close(log_prob[own], assessment.log_q["parameters"][own, -1], atol=1e-3, rtol=1e-3)
+
+
+def test_relabelling_keeps_a_well_known_block_apart_from_a_vague_one():
+    labellings = torch.tensor([[0, 1, 2, 3], [2, 3, 0, 1]])
+    with seeded(0):
+        samples = torch.tensor([0.8, -0.5, 0.0, 0.0]) + torch.tensor([0.01, 0.01, 1, 1]) * torch.randn(2000, 1, 4)
+        mixed = samples.gather(-1, labellings[torch.randint(2, (2000, 1))]).double()
+    aligned, truth = relabel(mixed, labellings, torch.tensor([[0.81, -0.5, 2.0, 1.0]]).double())
+    assert aligned.std(0)[0].tolist() == pytest.approx([1, 1, 0.01, 0.01], rel=0.1)
+    assert truth[0].tolist() == pytest.approx([2.0, 1.0, 0.81, -0.5])

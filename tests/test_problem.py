@@ -5,19 +5,19 @@ import os
 import traceback
 
 import numpy as np
+import problems
 import pytest
 import scipy.stats
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from problems import roll_out
 from torch.distributions import Bernoulli, Categorical, Normal, Poisson, Uniform
 
 import lightning_vsoed as vsoed
-import problems
 from lightning_vsoed.problem.design import DesignSpace
 from lightning_vsoed.seeding import seeded
 from lightning_vsoed.simulation.simulator import Simulator
-from problems import roll_out
 
 THETA, UNIT = {"theta": Normal(0.0, 1.0)}, {"d": vsoed.Interval(0, 1)}
 

@@ -4,15 +4,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import problems
 import pytest
 import torch
+from processes import arguments, assert_identical, environment, fit, rank_state
 
 import lightning_vsoed as vsoed
-import problems
 from lightning_vsoed.evaluation.scoring import FreshBatches, Scorer, simulator_for
 from lightning_vsoed.networks.agent import Follower
 from lightning_vsoed.simulation.bank import BankStore
-from processes import arguments, assert_identical, environment, fit, rank_state
 
 TWO = ["--trainer.devices", 2, "--trainer.accelerator", "cpu"]
 SOURCES = ["-c", "source-multi", "--problem_args.horizon", 3]

@@ -2,12 +2,13 @@
 
 import math
 
+import problems
 import pytest
 import torch
+from problems import linear, roll_out
 from torch.distributions import Bernoulli, Normal, Uniform
 
 import lightning_vsoed as vsoed
-import problems
 from lightning_vsoed.evaluation import evidence
 from lightning_vsoed.evaluation.calibration import Marginal
 from lightning_vsoed.evaluation.metrics import MeanWithError
@@ -15,7 +16,6 @@ from lightning_vsoed.problem.variables import unpack
 from lightning_vsoed.seeding import seeded
 from lightning_vsoed.simulation.designer import Proposal
 from lightning_vsoed.simulation.simulator import Simulator
-from problems import linear, roll_out
 
 
 def bounds(problem, batch, contrasts, **options):

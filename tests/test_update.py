@@ -2,12 +2,13 @@
 
 import copy
 
+import problems
 import pytest
 import torch
 from lightning.pytorch import Callback, Trainer
+from problems import SMALL, linear, roll_out
 
 import lightning_vsoed as vsoed
-import problems
 from lightning_vsoed.networks.layers import Hidden
 from lightning_vsoed.seeding import seeded
 from lightning_vsoed.training import compiling
@@ -15,7 +16,6 @@ from lightning_vsoed.training.optimizer import GuardedAdam
 from lightning_vsoed.training.replay import ReplayBuffer
 from lightning_vsoed.training.rewards import critic_targets, information_rewards
 from lightning_vsoed.training.settings import RewardSettings
-from problems import SMALL, linear, roll_out
 
 
 def fit(module, *callbacks, data=None, **flags):
@@ -226,17 +226,20 @@ def test_a_mix_that_counts_information_twice_warns():
         vsoed.VsOEDModule(vsoed.cases.source(horizon=2), goal={"parameters": 1, "prediction": 1})
 
 
-def test_compiling_falls_back_without_a_compiler(monkeypatch):
-    monkeypatch.setenv("CXX", "no-such-compiler")
-    assert not compiling.has_compiler()
+def without_a_compiler(graph, inputs):
+    raise RuntimeError("no compiler")
 
-    def failing(graph, inputs):
-        raise RuntimeError("no compiler")
 
-    compile_with = torch.compile
-    monkeypatch.setattr(torch, "compile", lambda function, **_: compile_with(function, backend=failing))
-    with pytest.warns(vsoed.VsOEDWarning, match="runs without it"):
-        assert compiling.Compiled(lambda x: x + 1)(torch.ones(())) == 2
+def miscompiling(graph, inputs):
+    return lambda *args: [2 * x for x in graph(*args)]
+
+
+@pytest.mark.parametrize(("backend", "reason"), [(without_a_compiler, "raised"), (miscompiling, "gradients differ")])
+def test_compiling_falls_back_when_it_fails_or_is_wrong(monkeypatch, backend, reason):
+    compile_with, layer, x = torch.compile, Hidden(3, 2), torch.ones(1, 3)
+    monkeypatch.setattr(torch, "compile", lambda function, **_: compile_with(function, backend=backend))
+    with pytest.warns(vsoed.VsOEDWarning, match=f"runs without it: .*{reason}"):
+        assert compiling.Compiled(layer)(x).equal(layer(x))
 
 
 @pytest.mark.parametrize(

@@ -22,14 +22,14 @@ Concentration = Callable[[Tensor, Tensor, Tensor, float], Tensor]
 Flux = Callable[[Tensor, Tensor], Tensor]
 
 
-def _wind(p: Values) -> Tensor:
+def wind_of(p: Values) -> Tensor:
     return p["speed"][:, None] * torch.stack([p["angle"].cos(), p["angle"].sin()], -1)
 
 
 def _each_source(count: int, p: Values) -> tuple[Tensor, Tensor]:
     """Sources and winds ``[count * batch, 2]``. The equation is linear, so their fields add."""
     sources = torch.cat([torch.stack([p[f"x{i}"], p[f"y{i}"]], -1) for i in range(1, count + 1)])
-    return sources, _wind(p).repeat(count, 1)
+    return sources, wind_of(p).repeat(count, 1)
 
 
 def observe(count: int, concentration: Concentration, p: Values, design: Values, stage: int) -> dict[str, Normal]:
@@ -58,14 +58,14 @@ def solve(p: Values) -> Values:
         values.append(solution.at(points[rows], times[rows]))
         fluxes.append(solution.flux())
     return {
-        "probe": _probe(source[:, None], wind[:, None], points, times),
+        "probe": probe(source[:, None], wind[:, None], points, times),
         "concentration": torch.cat(values).float(),
         "release": torch.cat([source, wind], -1),
         "flux": torch.cat(fluxes).float(),
     }
 
 
-def _probe(source: Tensor, wind: Tensor, point: Tensor, time: Tensor) -> Tensor:
+def probe(source: Tensor, wind: Tensor, point: Tensor, time: Tensor) -> Tensor:
     """A surrogate's inputs: the offset from the source along and across the wind, the speed and the time."""
     offset, speed = point - source, wind.norm(dim=-1)
     along = (offset * wind).sum(-1) / speed.clamp(min=1e-9)
@@ -75,6 +75,8 @@ def _probe(source: Tensor, wind: Tensor, point: Tensor, time: Tensor) -> Tensor:
 
 def surrogates(solves: int = 20_000, steps: int = 10_000) -> tuple[vsoed.Surrogate, vsoed.Surrogate]:
     """Networks for one source's concentration and flux, fitted to a bank of finite-volume solves."""
+    if not 10 <= solves <= 1_000_000 or steps > 1_000_000:
+        raise vsoed.InputError("solves must be from 10 to 1,000,000, and surrogate_steps 1,000,000 at most.")
     settings = {"cells": field.CELLS, "step": field.STEP, "probes": PROBES}
     bank = vsoed.Bank(solve, solves - solves // 10, solves // 10, settings=settings, name="plume")
     prior = {"x1": Uniform(0.0, 1.0), "y1": Uniform(0.0, 1.0)} | WIND
@@ -104,7 +106,7 @@ def plume(
         networks = surrogates(solves, surrogate_steps)
 
         def concentration(source: Tensor, wind: Tensor, point: Tensor, time: float) -> Tensor:
-            return networks[0]({"probe": _probe(source, wind, point, torch.full_like(point[:, 0], time))})
+            return networks[0]({"probe": probe(source, wind, point, torch.full_like(point[:, 0], time))})
 
         def flux(source: Tensor, wind: Tensor) -> Tensor:
             return networks[1]({"release": torch.cat([source, wind], -1)})

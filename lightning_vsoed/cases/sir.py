@@ -51,6 +51,8 @@ def sir(
 
     ``hints`` starts the actor at evenly spread times; without, it picks a plain share of the time left.
     """
+    if max(bank_size, test_size) > 10_000_000:
+        raise vsoed.InputError("bank_size and test_size may be 10,000,000 at most, which is 20 GB each.")
     bank = vsoed.Bank(
         partial(simulate, step=STEP),
         bank_size,

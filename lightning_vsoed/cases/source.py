@@ -40,7 +40,7 @@ def source_model(count: int, prior: Any, hints: bool, **declared: Any) -> vsoed.
 
 def source_counts(sources: int | Sequence[int]) -> list[int]:
     counts = list(sources) if isinstance(sources, Sequence) else [sources]
-    if not all(isinstance(count, int) and 1 <= count <= 6 for count in counts):
+    if len(counts) > 6 or not all(isinstance(count, int) and 1 <= count <= 6 for count in counts):
         raise vsoed.InputError(f"sources is {sources!r}; give a number from 1 to 6, or a list of them.")
     return counts
 

@@ -1,4 +1,4 @@
-"""The subcommands that read a whole config: ``fit``, ``validate`` and ``test`` on LightningCLI, ``check`` and ``simulate``."""
+"""The subcommands that read a whole config through LightningCLI: fit, validate, test, check and simulate."""
 
 import json
 import re
@@ -180,9 +180,8 @@ class VsOEDCLI(LightningCLI):
     def check(self) -> None:
         self.evaluation.setup(self.trainer, self.model, "check")
         print(check_simulator(self.model.simulator))
-        print(
-            f"goal: {' and '.join(self.model.weights)}; score: {'sPCE' if self.evaluation.contrastive else 'variational bound'}"
-        )
+        measure = "sPCE" if self.evaluation.contrastive else "variational bound"
+        print(f"goal: {' and '.join(self.model.weights)}; score: {measure}")
         print("The problem is ready to train.")
 
     def simulate(self) -> None:

@@ -22,7 +22,8 @@ COMMANDS = {  # name: module, summary
 }
 USAGE = "\n".join(
     [
-        "usage: vsoed COMMAND [--help] ...\n\nAdaptive Bayesian experimental design. Try: vsoed fit --config quickstart\n",
+        "usage: vsoed COMMAND [--help] ...\n",
+        "Adaptive Bayesian experimental design. Try: vsoed fit --config quickstart\n",
         *(f"  {name:<10}{summary}" for name, (_, summary) in COMMANDS.items()),
     ]
 )

@@ -41,9 +41,8 @@ def run(command: str, args: list[str]) -> None:
     else:
         print(f"\nAfter {experiment.stage} experiment{'s' * (experiment.stage != 1)}:\n{summary}")
     if options.history is None:
-        print(
-            f"\nKeep the results in a CSV file with the header {','.join(policy.design_names + policy.observation_names)}"
-        )
+        header = ",".join(policy.design_names + policy.observation_names)
+        print(f"\nKeep the results in a CSV file with the header {header}")
 
 
 def _shown(value: Any) -> str:

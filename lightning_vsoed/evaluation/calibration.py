@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..networks.agent import Follower
 from ..policy.policy import Policy
-from ..policy.posterior import Posterior, sort_blocks
+from ..policy.posterior import Posterior
+from ..policy.relabel import relabel
 from ..problem.problem import Problem
 from ..problem.trajectories import Trajectories
 from ..problem.variables import columns
@@ -63,13 +64,13 @@ class Diagnostics:
             model = self.policy._agent.spec.problem.models[quantity.index]
             rows = (self.trajectories.model == quantity.index).nonzero()[:, 0]
             if quantity.target == "parameters":
-                truth = sort_blocks(self.trajectories.parameters[rows, : quantity.width], model)
-                samples = sort_blocks(posterior.sample(399, quantity.index)[:, rows], model)
+                samples, truth = posterior.sample(399, quantity.index), self.trajectories.parameters
             else:
-                truth, samples = self.trajectories.predictions[rows], posterior.predict(399, quantity.index)[:, rows]
+                samples, truth = posterior.predict(399, quantity.index), self.trajectories.predictions
+            samples, truth = relabel(samples, quantity.labellings, truth[:, : quantity.width])  # type: ignore[assignment]
             prefix = f"{model.name}: " if len(self.policy.model_names) > 1 else ""
             for i, name in enumerate(columns(quantity.variables) if len(rows) else ()):
-                marginals.append(Marginal(prefix + name, quantity.index, rows, truth[:, i], samples[..., i]))
+                marginals.append(Marginal(prefix + name, quantity.index, rows, truth[rows, i], samples[:, rows, i]))
         return marginals
 
 

@@ -68,7 +68,8 @@ class Comparison(dict[str, Any]):
                 remarks.append(f"The policy does not reach the information of {other}.")
             elif saving["saved"]:
                 remarks.append(
-                    f"The policy learns in {saving['needed']} experiment(s) as much as {other} in {horizon}: it saves {saving['saved']}."
+                    f"The policy needs {saving['needed']} of its {horizon} experiments to learn as much as {other}: "
+                    f"it saves {saving['saved']}."
                 )
             else:
                 remarks.append(f"The policy saves no whole experiment over {other}.")

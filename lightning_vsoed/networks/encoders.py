@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from .. import limits
+from ..errors import require
 from .features import Features
 from .layers import Hidden, constant
 from .settings import EncoderSettings
@@ -164,6 +166,7 @@ class PaddedEncoder(nn.Module):
         self.horizon, self.positions = features.problem.horizon, features.positions
         self.step = features.positions + features.observed
         self.hidden_size = self.horizon * self.step
+        require(self.hidden_size <= limits.FLAT, f"A padded history may hold {limits.FLAT:,} numbers at most.")
         constant(self, "seen", torch.arange(self.hidden_size) // self.step)
 
     def forward(self, features: Tensor) -> Encoding:

@@ -75,7 +75,8 @@ def read_policy(path: StrPath) -> tuple[Agent, Provenance]:
             version = metadata.get("format_version", "")
             require(
                 version == str(VERSION),
-                f"{path} has format version {version[:20]}, and this release reads up to {VERSION}. Upgrade lightning-vsoed.",
+                f"{path} has format version {version[:20]}, and this release reads up to {VERSION}. "
+                "Upgrade lightning-vsoed.",
             )
             # Copies, so that the policy outlives a later change to the file.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118

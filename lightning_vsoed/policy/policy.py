@@ -105,7 +105,7 @@ class Policy:
         past, seen = both
         require(
             past.shape[:2] == seen.shape[:2],
-            f"designs holds {tuple(past.shape[:2])} histories and experiments, but observations {tuple(seen.shape[:2])}.",
+            f"designs has the batch and k {tuple(past.shape[:2])}, but observations {tuple(seen.shape[:2])}.",
         )
         require(
             past.shape[1] <= self.horizon, f"{past.shape[1]} experiments are more than the horizon of {self.horizon}."

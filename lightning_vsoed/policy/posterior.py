@@ -11,9 +11,9 @@ from ..errors import InputError, require, suggest
 from ..networks.belief import Belief
 from ..networks.heads import Posteriors, Quantity
 from ..networks.mixture import Density
-from ..problem.spec import ModelSpec
 from ..problem.variables import columns
 from ..seeding import seeded
+from .relabel import relabel
 
 SUMMARY_SAMPLES = 20_000
 
@@ -84,7 +84,7 @@ class Posterior:
             with seeded("summary"):
                 samples = self._sample(quantity.target, SUMMARY_SAMPLES, quantity.index).reshape(-1, quantity.width)
             key = "parameters" if quantity.target == "parameters" else "predictions"
-            samples = sort_blocks(samples, model) if key == "parameters" else samples
+            samples = relabel(samples[:, None], quantity.labellings)[0][:, 0]
             ends = samples.quantile(samples.new_tensor([0.5, (1 - level) / 2, (1 + level) / 2]), dim=0)
             table = torch.cat([samples.mean(0)[None], samples.std(0)[None], ends]).T.tolist()
             for name, row in zip(columns(quantity.variables), table, strict=True):
@@ -121,17 +121,6 @@ class Posterior:
     @staticmethod
     def _untrained(target: str) -> str:
         return f"This policy has no posterior for the {target}. Train with it in the goal, or model.auxiliary above 0."
-
-
-def sort_blocks(values: Tensor, model: ModelSpec) -> Tensor:
-    """Put exchangeable blocks in the order of their first number: their labels mean nothing."""
-    if not model.exchangeable:
-        return values
-    blocks = torch.tensor(model.exchangeable)
-    own = values[..., blocks]
-    values = values.clone()
-    values[..., blocks] = own.gather(-2, own[..., :1].argsort(-2).expand_as(own))
-    return values
 
 
 class Summary(dict[str, Any]):

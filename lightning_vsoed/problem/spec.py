@@ -1,5 +1,6 @@
 """A problem's description without its code: all that a policy needs to know of it."""
 
+import math
 from dataclasses import dataclass
 
 from .. import limits
@@ -56,6 +57,10 @@ class ProblemSpec:
         require_count(self.horizon, "horizon", 1, limits.HORIZON)
         require_count(len(self.models), "The number of models", 1, limits.MODELS)
         require_count(width(self.observations), "The size of an observation", 1, limits.COLUMNS)
+        labelled = sum(math.factorial(len(m.exchangeable)) * width(m.parameters) for m in self.models)
+        require(
+            labelled <= limits.FLAT, f"The parameters under all their labellings are more than {limits.FLAT:,} numbers."
+        )
         names = [name for space in self.design for name in space.names] + columns(self.observations)
         require(
             len(set(names)) == len(names),

@@ -1,6 +1,7 @@
 """A network that stands in for a slow solver, fitted to a bank of its runs."""
 
 import hashlib
+import itertools
 import math
 import sys
 from collections.abc import Mapping, Sequence
@@ -40,7 +41,7 @@ class Surrogate(nn.Module):
         super().__init__()
         self.inputs, self.shape = list(inputs), tuple(shape)
         sizes = [width, *hidden, math.prod(shape)]
-        layers = [m for i, o in zip(sizes, sizes[1:], strict=False) for m in (nn.Linear(i, o), nn.SiLU())]
+        layers = [m for i, o in itertools.pairwise(sizes) for m in (nn.Linear(i, o), nn.SiLU())]
         self.network = nn.Sequential(*layers[:-1])
         for name, size in (("shift", (width,)), ("scale", (width,)), ("output", (2, sizes[-1])), ("held_out", (2,))):
             self.register_buffer(name, torch.ones(size))

@@ -52,7 +52,7 @@ class ExplorationDecay(_Schedule):
         vary: Give each trajectory its own scale, from 0 to twice the current one.
     """
 
-    def __init__(self, scale: float = 0.15, decay: float | None = None, vary: bool = True) -> None:
+    def __init__(self, scale: float = 0.1, decay: float | None = None, vary: bool = True) -> None:
         require_within(scale, "exploration.scale")
         require_within(decay, "exploration.decay", high=1)
         self.scale, self.decay, self.vary = scale, decay, vary

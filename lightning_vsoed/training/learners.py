@@ -16,6 +16,8 @@ from .settings import CriticSettings
 class Learner(nn.Module):
     """The critic and the target networks that go with an agent's actor."""
 
+    RATE: float  # the actor's default learning rate
+    entropy: float  # and the default weight of its entropy
     critic: Critic
 
     def explore(self, agent: Agent, state: State, past: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor | None]:
@@ -38,6 +40,8 @@ class Learner(nn.Module):
 
 class DeterministicLearner(Learner):
     """The paper's: the actor climbs the gradient of a Q critic, whose targets come from slow copies."""
+
+    RATE, entropy = 3e-4, 0.05  # any faster, it runs into a corner before the critic knows better
 
     def __init__(self, agent: Agent, settings: CriticSettings) -> None:
         super().__init__()
@@ -74,9 +78,13 @@ class DeterministicLearner(Learner):
 class StochasticLearner(Learner):
     """The clipped likelihood-ratio gradient, with a state-value critic."""
 
+    RATE = 7e-4
+
     def __init__(self, agent: Agent, settings: CriticSettings) -> None:
         super().__init__()
         assert isinstance(agent.actor, StochasticActor)
+        # With few experiments each one matters more, and the actor's scale would collapse too early.
+        self.entropy = 0.02 * max(1, 30 / agent.belief.horizon) ** 0.5
         self.critic = Critic(agent.belief, 0, settings.hidden, settings.activation)
 
     def explore(self, agent: Agent, state: State, past: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:

@@ -9,12 +9,12 @@ from typing import Any
 import msgspec
 import torch
 import torch.nn.functional as F
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 
 from .. import __version__, limits
-from ..errors import InputError, TrainingError, VsOEDWarning, require, require_count
+from ..errors import TrainingError, VsOEDWarning, require_count
 from ..evaluation.scoring import Scorer, Scores
 from ..networks.agent import Follower
 from ..networks.belief import Assessment, State
@@ -35,40 +35,14 @@ from .compiling import WORTHWHILE_SECONDS, Compiled, has_compiler
 from .learners import DeterministicLearner, Learner, StochasticLearner
 from .optimizer import GuardedAdam, rate_factor
 from .pilot import build_agent, warn_of_double_counting
-from .record import RunRecord, Stopwatch, take_time_limit
+from .record import RunRecord, Stopwatch
 from .rewards import critic_targets, information_rewards
-from .settings import CriticSettings, OptimizerSettings, RewardSettings, require_within
+from .settings import CriticSettings, OptimizerSettings, RewardSettings, as_settings, require_within
 from .settle import settle_noise
+from .trainer_limits import require_supported, take_time_limit
 from .warm_start import can_warm_start, warm_action
 
 PATIENCE = 10  # iterations in a row with a skipped step, after which the run stops
-
-
-def _settings(kind: Any, given: Any, name: str) -> Any:
-    """A group of settings from itself, from a dict, or from nothing."""
-    if isinstance(given, kind):
-        return given
-    unknown = set(given or {}) - {field.name for field in dataclasses.fields(kind)}
-    require(not unknown, f"{name} has no setting {', '.join(sorted(unknown))}.")
-    try:
-        return msgspec.convert(given or {}, kind)
-    except msgspec.ValidationError as error:
-        raise InputError(f"{name}: {error}") from None
-
-
-def _require_supported(trainer: Trainer) -> None:
-    require(
-        trainer.precision == "32-true",
-        f"trainer.precision is {trainer.precision}, but densities need float32. Leave it at 32: "
-        "model.bf16 runs the hidden layers alone in bfloat16.",
-    )
-    require(trainer.strategy.root_device.type != "mps", "MPS has no float64. Set trainer.accelerator to cpu.")
-    require(trainer.gradient_clip_val is None, "Set model.optimizer.clip in place of trainer.gradient_clip_val.")
-    require(trainer.accumulate_grad_batches == 1, "Set model.optimizer.chunk in place of accumulate_grad_batches.")
-    require(
-        not trainer.min_steps and not trainer.min_epochs,
-        "A run ends with its budget: drop min_steps and min_epochs.",
-    )
 
 
 class VsOEDModule(LightningModule):
@@ -87,10 +61,12 @@ class VsOEDModule(LightningModule):
         optimizer: The three optimizers.
         iterations: The length of a run that has no max_time or max_steps, and of an epoch.
         warm_start: Share of the run in which designs come from the problem's warm-start rule, if it has one.
-        entropy: Weight of the actor's entropy, which keeps a deterministic one from saturating. It falls to a fifth.
+        entropy: Weight of the actor's entropy, which keeps a deterministic one from saturating. It falls to a fifth
+            over the run. By default 0.05 for the deterministic actor, and for the stochastic one
+            0.02, or more with fewer than 30 experiments.
         auxiliary: Weight of the posteriors that are no part of the goal; 0 leaves them out.
         bf16: Run hidden layers in bfloat16 while training. By default, if the processor has it.
-        compile: Use torch.compile. By default, if max_time is 30 minutes or more and there is a compiler.
+        compile: Use torch.compile. By default, if max_time is 15 minutes or more and there is a compiler.
         seed: The seed of all random streams.
     """
 
@@ -106,7 +82,7 @@ class VsOEDModule(LightningModule):
         optimizer: OptimizerSettings = OptimizerSettings(),
         iterations: int = 500,
         warm_start: float = 0.25,
-        entropy: float = 0.02,
+        entropy: float | None = None,
         auxiliary: float = 0.3,
         bf16: bool | None = None,
         compile: bool | None = None,
@@ -118,12 +94,12 @@ class VsOEDModule(LightningModule):
         require_within(warm_start, "warm_start", high=1)
         require_within(entropy, "entropy")
         require_within(auxiliary, "auxiliary")
-        self.iterations, self.warm_start, self.entropy, self.seed = iterations, warm_start, entropy, seed
+        self.iterations, self.warm_start, self.seed = iterations, warm_start, seed
         self.use_bf16, self.use_compile = bf16, compile
-        self.critic_settings: CriticSettings = _settings(CriticSettings, critic, "critic")
-        self.reward_settings: RewardSettings = _settings(RewardSettings, rewards, "rewards")
-        self.optimizer_settings: OptimizerSettings = _settings(OptimizerSettings, optimizer, "optimizer")
-        encoder, goal = _settings(EncoderSettings, encoder, "encoder"), _settings(Goal, goal, "goal")
+        self.critic_settings: CriticSettings = as_settings(CriticSettings, critic, "critic")
+        self.reward_settings: RewardSettings = as_settings(RewardSettings, rewards, "rewards")
+        self.optimizer_settings: OptimizerSettings = as_settings(OptimizerSettings, optimizer, "optimizer")
+        encoder, goal = as_settings(EncoderSettings, encoder, "encoder"), as_settings(Goal, goal, "goal")
 
         self.problem, self.simulator = problem, Simulator(problem)
         self.weights = self.simulator.spec.weights(goal)
@@ -134,8 +110,8 @@ class VsOEDModule(LightningModule):
         spec = AgentSpec(
             self.simulator.spec,
             encoder,
-            _settings(PosteriorSettings, posterior, "posterior"),
-            _settings(ActorSettings, actor, "actor"),
+            as_settings(PosteriorSettings, posterior, "posterior"),
+            as_settings(ActorSettings, actor, "actor"),
             targets=tuple(self.loss_weights),  # type: ignore[arg-type]
             every_stage=encoder.kind == "attention" or self.reward_settings.kind == "incremental",
         )
@@ -143,14 +119,13 @@ class VsOEDModule(LightningModule):
         with seeded(seed, "critic"):
             kind = StochasticLearner if spec.actor.kind == "stochastic" else DeterministicLearner
             self.learner: Learner = kind(self.agent, self.critic_settings)
+        self.entropy = self.learner.entropy if entropy is None else entropy
         given = self.critic_settings.discount
         self.discount = (1.0 if problem.horizon <= 12 else 0.9) if given is None else given
 
         self.record, self.provenance = RunRecord(), Provenance(Goal(**self.weights), release=__version__, seed=seed)
         self.eta, self.exploration, self.vary_exploration = 1.0, 0.0, False  # the callbacks set these
-        self._assess: Callable[..., Assessment] = self.agent.belief.forward  # these three may get compiled
-        self._values: Callable[..., tuple[Tensor, Tensor]] = self.learner.values
-        self._actor_loss: Callable[..., Tensor] = self.learner.actor_loss
+        self._assess: Callable[..., Assessment] = self.agent.belief.forward  # until it is compiled
         self.stop_signal = 0  # a signal's number, once any rank has had one
 
     # Algorithm 1 of the paper. The data module has done its first three lines.
@@ -171,7 +146,7 @@ class VsOEDModule(LightningModule):
 
             # Fit the critic to its target.
             for _ in range(settings.critic_steps):
-                values, following = self._values(self.agent, assessment.state, batch)
+                values, following = self.learner.values(self.agent, assessment.state, batch)
                 targets = critic_targets(rewards, following, self.discount, self.critic_settings.trace, self.eta)
                 huber = self.critic_settings.huber
                 critic_loss = (
@@ -184,7 +159,9 @@ class VsOEDModule(LightningModule):
             if self.warm:
                 actor_loss = self.learner.imitation_loss(self.agent, assessment.state, batch)
             else:
-                actor_loss = self._actor_loss(self.agent, assessment.state, batch, targets - values.detach(), entropy)
+                actor_loss = self.learner.actor_loss(
+                    self.agent, assessment.state, batch, targets - values.detach(), entropy
+                )
             actor_loss.backward(inputs=actor_optimizer.weights)  # and so none leaks into the critic
             self._descend(actor_optimizer, actor_loss)
             self.learner.follow(self.agent)
@@ -232,7 +209,7 @@ class VsOEDModule(LightningModule):
         optimizers: Any = self.optimizers(use_pl_optimizer=False)
         optimizers[0].set_rates(factor * settings.posterior_lr, factor * settings.muon_lr)
         optimizers[1].set_rates(factor * settings.critic_lr)
-        optimizers[2].set_rates(factor * settings.actor_lr)
+        optimizers[2].set_rates(factor * (self.learner.RATE if settings.actor_lr is None else settings.actor_lr))
         return optimizers
 
     def _finish_iteration(self, logs: Tensor) -> None:
@@ -325,7 +302,7 @@ class VsOEDModule(LightningModule):
     # Lightning's hooks
 
     def configure_callbacks(self) -> list[Callback]:
-        _require_supported(self.trainer)  # Lightning's own checks come next, and could not name the mend
+        require_supported(self.trainer)  # Lightning's own checks come next, and could not name the mend
         present = self.trainer.callbacks  # type: ignore[attr-defined]
         kinds: tuple[Any, ...] = (EtaSchedule, ExplorationDecay, ContrastiveEvaluation)
         return [kind() for kind in kinds if not any(isinstance(callback, kind) for callback in present)]
@@ -366,17 +343,17 @@ class VsOEDModule(LightningModule):
         self._skipped, self._logged = torch.zeros((), device=self.device), record.trajectories
         set_bf16(self, self._bf16)
 
-        worthwhile = (record.max_seconds or 0) >= WORTHWHILE_SECONDS and self.agent.spec.encoder.kind == "attention"
-        if worthwhile and has_compiler() if self.use_compile is None else self.use_compile:
-            self._values, self._actor_loss = Compiled(self.learner.values), Compiled(self.learner.actor_loss)
-            if self.agent.spec.posterior.kind != "flow":  # nflows selects by value, which a compiled graph cannot
-                self._assess = Compiled(self.agent.belief.forward)
+        spec = self.agent.spec
+        worthwhile = (record.max_seconds or 0) >= WORTHWHILE_SECONDS and spec.encoder.kind == "attention"
+        wanted = worthwhile and has_compiler() if self.use_compile is None else self.use_compile
+        if wanted and spec.posterior.kind != "flow":  # nflows selects by value, which a compiled graph cannot
+            self._assess = Compiled(self.agent.belief)
 
     def on_train_end(self) -> None:
         if self.record.failing_iterations >= PATIENCE:
             raise TrainingError(
-                f"A loss or gradient was not finite in {PATIENCE} iterations in a row, so training stopped at iteration "
-                f"{self.record.iterations}. Those steps were skipped, and the weights are the last good ones. "
+                f"A loss or gradient was not finite in {PATIENCE} iterations in a row, so training stopped at "
+                f"iteration {self.record.iterations}. Those steps were skipped, and the weights are the last good ones. "
                 "Lower the learning rates, or look for extreme values in the simulator and the cost."
             )
 

@@ -5,9 +5,6 @@ import uuid
 from dataclasses import dataclass, field
 
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import Timer
-
-from ..errors import require
 
 CURVE_POINTS = 400
 LIGHTNING_DEFAULT_EPOCHS = 1000  # what a Trainer with no limit gives itself
@@ -60,17 +57,6 @@ class RunRecord:
     def recent_utility(self) -> float:
         latest = [point[2] for point in self.curve[-max(1, 10 // self.stride) :]]
         return sum(latest) / len(latest) if latest else float("nan")
-
-
-def take_time_limit(trainer: Trainer) -> float | None:
-    """The trainer's ``max_time`` in seconds. Its timer is removed: the record's clock alone ends the run."""
-    callbacks = trainer.callbacks  # type: ignore[attr-defined]
-    timers = [c for c in callbacks if isinstance(c, Timer) and c._duration is not None]
-    callbacks[:] = [callback for callback in callbacks if callback not in timers]
-    seconds = min((timer._duration or 0.0 for timer in timers), default=None)
-    zero = 0 in (trainer.max_steps, trainer.max_epochs) or (seconds is not None and seconds <= 0)
-    require(not zero, "The budget is zero. Give max_time or max_steps a value above 0.")
-    return seconds
 
 
 class Stopwatch:

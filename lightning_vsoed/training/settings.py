@@ -1,12 +1,27 @@
 """Settings of the update. The defaults are the default recipe."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
+
+import msgspec
 
 from .. import limits
-from ..errors import require, require_count
+from ..errors import InputError, require, require_count
 from ..networks.settings import Activation, check_layers
+
+
+def as_settings(kind: Any, given: Any, name: str) -> Any:
+    """A group of settings from itself, from a dict, or from nothing."""
+    if isinstance(given, kind):
+        return given
+    unknown = set(given or {}) - {field.name for field in dataclasses.fields(kind)}
+    require(not unknown, f"{name} has no setting {', '.join(sorted(unknown))}.")
+    try:
+        return msgspec.convert(given or {}, kind)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{name}: {error}") from None
 
 
 def require_within(value: float | None, name: str, low: float = 0.0, high: float = math.inf) -> None:
@@ -72,7 +87,7 @@ class OptimizerSettings:
     Args:
         posterior_lr: Adam's rate for the posteriors.
         muon_lr: Muon's rate for the posteriors' hidden matrices; 0 leaves them to Adam.
-        actor_lr: Adam's rate for the actor.
+        actor_lr: Adam's rate for the actor. By default 7e-4 for the stochastic one, and 3e-4 for the deterministic.
         critic_lr: Adam's rate for the critic.
         decay: The factor on all rates for each of ``iterations``. With null they hold for half the
             run, and then fall linearly to 2%.
@@ -85,7 +100,7 @@ class OptimizerSettings:
 
     posterior_lr: float = 2e-3
     muon_lr: float = 0.012
-    actor_lr: float = 7e-4
+    actor_lr: float | None = None
     critic_lr: float = 1e-3
     decay: float | None = None
     beta2: float = 0.99

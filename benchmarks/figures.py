@@ -1,0 +1,59 @@
+"""The pictures in docs/images and the example history, from the shipped policies and the results.
+
+python benchmarks/figures.py
+"""
+
+import json
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+
+import lightning_vsoed as vsoed
+from lightning_vsoed.cases import BUILT_IN
+
+ROOT = Path(__file__).parents[1]
+IMAGES = ROOT / "docs" / "images"
+
+
+def designs() -> None:
+    for path in sorted((ROOT / "data" / "policies").glob("*.safetensors")):
+        policy = vsoed.Policy.load(path)
+        problem = BUILT_IN[policy.provenance.problem](**policy.provenance.problem_args)
+        figure = vsoed.plots.design_paths(vsoed.plots.Diagnostics(policy, problem, trajectories=4, seed=1))
+        figure.savefig(IMAGES / f"{path.stem}.png", dpi=85)
+
+
+def score_against_time() -> None:
+    figure = Figure(figsize=(7, 3.4), layout="constrained")
+    ax = figure.subplots()
+    labels = {"source-0": "source", "source-bare": "source without hints", "source-paper": "paper/source-gmm-iig"}
+    for name, label in labels.items():
+        result = json.loads((ROOT / "benchmarks" / "results" / f"{name}.json").read_text())
+        seconds, bound = torch.tensor(result["curve"]).T
+        (line,) = ax.plot(seconds / 60, bound, label=label)
+        ax.plot(seconds[-1] / 60, result["scores"]["contrastive"]["utility"]["mean"], "o", color=line.get_color())
+    ax.axhline(12.36, color="grey", linestyle="--", linewidth=1, label="the paper's best sPCE, on a GPU")
+    ax.set(xlabel="minutes on one core", ylabel="nats", title="Lines: the bound in training. Dots: the final sPCE.")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, loc="center right")
+    figure.savefig(IMAGES / "score-against-time.png", dpi=100)
+
+
+def example_history() -> None:
+    """Twelve simulated measurements of sources at (0.8, -0.5) and (-1.1, 0.6)."""
+    torch.manual_seed(0)
+    experiment = vsoed.Policy.load(ROOT / "data" / "policies" / "source.safetensors").start()
+    truth = dict(zip(("x1", "y1", "x2", "y2"), torch.tensor([0.8, -0.5, -1.1, 0.6]), strict=True))
+    for _ in range(12):
+        design = {name: round(value, 3) for name, value in experiment.ask().items()}
+        reading = vsoed.cases.source().models[0].observe(truth, design)["log_intensity"].sample()
+        experiment.tell({"log_intensity": round(float(reading), 2)}, design)
+    experiment.save(ROOT / "data" / "histories" / "source.csv")
+
+
+if __name__ == "__main__":
+    IMAGES.mkdir(exist_ok=True)
+    example_history()
+    designs()
+    score_against_time()
