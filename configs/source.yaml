@@ -1,6 +1,6 @@
 # Case 1a: two sources in the plane, 30 measurements.
 problem: source
 model:
-  iterations: 1200
+  iterations: 600
 data:
   batches: 8

@@ -153,7 +153,7 @@ def banked(size=640, note=0, simulate=_walk):
             _read_walk,
             {"drift": Normal(mean, 1.0)},
             probability=probability,
-            bank=vsoed.Bank(simulate, size, 200, settings={"note": note}, name=name),
+            bank=vsoed.Bank(simulate, size, min(size, 200), settings={"note": note}, name=name),
         )
         for name, mean, probability in (("up", 1.0, 0.97), ("down", -1.0, 0.03))
     ]

@@ -185,3 +185,14 @@ def test_next(cli, decay_policy):
         2,
         "error: Cannot read the history none.csv: No such file or directory.\n",
     )
+
+
+def test_saving_does_not_lose_a_users_notes(decay_policy):
+    Path("history.csv").write_text("time,signal,note\n1,0.5,cloudy\n")
+    experiment = decay_policy.start("history.csv")
+    with pytest.raises(vsoed.InputError, match="would be lost"):
+        experiment.save("history.csv")
+    assert "cloudy" in Path("history.csv").read_text()
+    for _ in range(2):
+        experiment.save("plain.csv")
+    assert Path("plain.csv").read_text() == "time,signal\n1.0,0.5\n"

@@ -131,7 +131,7 @@ def test_the_files_of_format_1_open_whole(cli):
     policy = vsoed.Policy.load("v1/policy.safetensors")
     history = expected["designs"], expected["observations"]
     np.testing.assert_allclose(policy.design(*history), expected["design"], rtol=1e-4)
-    np.testing.assert_allclose(policy.posterior(*history).log_prob([[0.5]], "up"), expected["log_prob"], rtol=1e-4)
+    np.testing.assert_allclose(policy.posterior(*history).log_prob([[0.5]], 0), expected["log_prob"], rtol=1e-4)
     store = BankStore(problems.banked(size=64).models[0], "v1/banks")
     assert store.read("test", 0, 3)[0]["drift"].tolist() == expected["drift"]
     status, _, error = cli(

@@ -26,7 +26,7 @@ from ..training.train import TRAINER_DEFAULTS, accelerator, event_logger, quiet_
 from .config import load_configs, take_configs
 from .problems import load_problem
 from .run_folder import default_folder, save_config
-from .summary import finish_fit, print_scores
+from .summary import FinalFigures, finish_fit, print_scores
 
 CALLBACKS: dict[str, Any] = {"eta": EtaSchedule, "exploration": ExplorationDecay, "evaluation": ContrastiveEvaluation}
 
@@ -139,7 +139,9 @@ class VsOEDCLI(LightningCLI):
             callbacks.append(BudgetBar())
         if settings["logger"] in (None, True):
             settings["logger"] = self.command == "fit" and event_logger(settings["default_root_dir"])
-        settings["callbacks"] = callbacks + ([GracefulStop(), self.files] if self.command == "fit" else [])
+        settings["callbacks"] = callbacks + (
+            [GracefulStop(), self.files, FinalFigures()] if self.command == "fit" else []
+        )
         try:
             self.trainer = Trainer(**settings)
         except (MisconfigurationException, ValueError) as error:

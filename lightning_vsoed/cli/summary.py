@@ -4,7 +4,9 @@ import shlex
 import signal
 import sys
 from pathlib import Path
+from typing import Any
 
+from lightning.pytorch import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from ..cases import BUILT_IN
@@ -19,12 +21,26 @@ from ..training.module import VsOEDModule
 from ..training.run_files import CHECKPOINT, POLICY
 
 
+class FinalFigures(Callback):
+    """Draws the finished policy into TensorBoard."""
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+        if boards and trainer.is_global_zero and pl_module.record.progress >= 1:
+            data = trainer.datamodule
+            diagnostics = plots.Diagnostics(
+                pl_module.policy(), pl_module.problem, data.validation_trajectories, pl_module.seed, data.bank_dir
+            )
+            for name, figure in plots.figures(diagnostics).items():
+                boards[0].experiment.add_figure(name, figure, pl_module.record.iterations)
+
+
 def print_scores(scores: Scores, horizon: int) -> None:
     print(Comparison.of({"policy": scores}, horizon, 0))
 
 
 def finish_fit(module: VsOEDModule, data: TrajectoryDataModule, evaluation: ContrastiveEvaluation, config: Path) -> int:
-    """Score the policy, draw it, and say what to run next. Returns the exit status."""
+    """Score the policy, and say what to run next. Returns the exit status."""
     record, folder = module.record, config.parent
     config_flag, path = f"--config {shlex.quote(str(config))}", shlex.quote(str(folder / POLICY))
     if number := module.agreed_signal or module.stop_signal:
@@ -53,15 +69,6 @@ def finish_fit(module: VsOEDModule, data: TrajectoryDataModule, evaluation: Cont
             f"Cannot save to {folder}: {error.strerror}. The files from the last save are kept."
         ) from None
     print(f"\n{comparison}\n")
-    for logger in module.trainer.loggers:
-        if isinstance(logger, TensorBoardLogger):
-            diagnostics = plots.Diagnostics(
-                policy, module.problem, data.validation_trajectories, module.seed, data.bank_dir
-            )
-            for name, figure in plots.figures(diagnostics).items():
-                logger.experiment.add_figure(name, figure, record.iterations)
-            logger.finalize("success")
-
     needs_config = policy.provenance.problem not in BUILT_IN or data.bank_dir
     print(f"The policy is {path}. Next:")
     print(f"  vsoed report {path}{f' {config_flag}' if needs_config else ''}")

@@ -25,16 +25,10 @@ class Comparison(dict[str, Any]):
             scores["random"]["variational_bound"] = None
             for target in scores["random"]["targets"].values():
                 target["variational_bound"] = None
-        savings = {}
-        curve = policy["by_stage"]
-        for name, own in scores.items():
-            if name != "policy" and len(curve["stage"]) >= horizon:
-                reached = [
-                    k
-                    for k, x in zip(curve["stage"], curve["mean"], strict=True)
-                    if k and x >= own["information"]["mean"]
-                ]
-                savings[name] = {"needed": min(reached), "saved": horizon - min(reached)} if reached else None
+        by_stage = len(policy["by_stage"]["stage"]) >= horizon
+        savings = {
+            name: _saving(policy, own, horizon) for name, own in scores.items() if by_stage and own is not policy
+        }
         return cls(
             measure=policy["measure"], horizon=horizon, baseline_iterations=iterations, scores=scores, savings=savings
         )
@@ -88,3 +82,13 @@ class Comparison(dict[str, Any]):
 def _upper(estimate: dict[str, float]) -> str:
     """With a bounded likelihood no contrast may fit a history, and then there is no upper bound."""
     return plus_minus(estimate) if math.isfinite(estimate["mean"]) else "unbounded"
+
+
+def _saving(policy: Scores, baseline: Scores, horizon: int) -> dict[str, int] | None:
+    """When the policy reaches the baseline's final information; ``None`` if it ends clearly below."""
+    ours, theirs, curve = policy["information"], baseline["information"], policy["by_stage"]
+    if ours["mean"] < theirs["mean"] - 2 * math.hypot(ours["stderr"], theirs["stderr"]):
+        return None
+    reached = [k for k, mean in zip(curve["stage"], curve["mean"], strict=True) if k and mean >= theirs["mean"]]
+    needed = min(reached, default=horizon)
+    return {"needed": needed, "saved": horizon - needed}

@@ -64,7 +64,7 @@ class Likelihood:
         stages = torch.arange(self.horizon, device=designs.device)
         empty = stages.double().fill_(-math.inf)
         histories = [
-            _History(*row, empty, low, stages) for *row, low in zip(designs, observations, floors, strict=True)
+            _History(d, y, empty, low, stages) for d, y, low in zip(designs, observations, floors, strict=True)
         ]
         margin = math.log(count / TOLERANCE)
         with unvalidated():
@@ -128,11 +128,10 @@ class Likelihood:
             for k in stages.tolist():
                 for start in range(0, size, CHUNK):
                     rows = min(CHUNK, size - start)
-                    now = (x[k].expand(rows, -1) for x in (designs, observations))
-                    before = (x[:k].expand(rows, -1, -1) for x in (designs, observations))
-                    parts.append(
-                        self._log_prob({n: x[start : start + rows] for n, x in block.items()}, *now, k, *before)
-                    )  # type: ignore[call-arg]
+                    values = {name: x[start : start + rows] for name, x in block.items()}
+                    design, observation = designs[k].expand(rows, -1), observations[k].expand(rows, -1)
+                    before = designs[:k].expand(rows, -1, -1), observations[:k].expand(rows, -1, -1)
+                    parts.append(self._log_prob(values, design, observation, k, *before))
             terms = torch.cat(parts).view(-1, size)
         if terms.sum().isnan():
             raise SimulationError("observe() gave a NaN log-likelihood for parameters drawn from the prior.")

@@ -38,7 +38,7 @@ class Exact(nn.Linear):
         super().__init__(inputs, outputs, bias)
         with torch.no_grad():
             for parameter in self.parameters():
-                parameter *= gain
+                parameter.mul_(gain)
 
     def forward(self, x: Tensor) -> Tensor:
         return F.linear(x.float(), self.weight, self.bias)

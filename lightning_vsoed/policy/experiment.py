@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import limits
 from ..errors import InputError, VsOEDWarning, require, suggest
-from ..files import StrPath, write_whole
+from ..files import StrPath, decode, read_bytes, write_whole
 from .cells import Column, history_columns
 from .history import read_history
 from .posterior import Posterior
@@ -82,6 +83,13 @@ class Experiment:
         text = io.StringIO()
         writer = csv.DictWriter(text, [column.name for column in self._columns], lineterminator="\n")
         writer.writeheader()
+        if Path(path).exists():
+            first = next(iter(decode(read_bytes(path, limits.HISTORY_BYTES, "history"), path).splitlines()), "")
+            require(
+                first in ("", text.getvalue().rstrip("\n")),
+                f"{path} has another layout than save() writes, and its notes or other columns would be lost. "
+                "Save under a new name.",
+            )
         writer.writerows(self.history)
         write_whole(path, text.getvalue())
 

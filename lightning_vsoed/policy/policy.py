@@ -1,6 +1,5 @@
 """A trained policy: all that is needed to run the real experiment."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -79,9 +78,6 @@ class Policy:
     def start(self, history: StrPath | None = None) -> Experiment:
         """Begin a live experiment, or resume one from its history file."""
         return Experiment(self, history)
-
-    def _copy(self) -> "Policy":
-        return Policy(copy.deepcopy(self._agent), copy.deepcopy(self.provenance))
 
     def _history(self, designs: Any, observations: Any) -> tuple[Tensor, Tensor]:
         both = []

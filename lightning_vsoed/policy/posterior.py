@@ -90,7 +90,7 @@ class Posterior:
             for name, row in zip(columns(quantity.variables), table, strict=True):
                 models[model.name][key][name] = dict(zip(("mean", "sd", "median", "low", "high"), row, strict=True))
         best = max(models, key=lambda name: models[name]["probability"] or 0)
-        own = {key: models[best][key] if known else {} for key in ("parameters", "predictions")}
+        own: dict[str, Any] = {key: models[best][key] if known else {} for key in ("parameters", "predictions")}
         return Summary(level=level, model=best if known else None, **own, models=models)
 
     @torch.no_grad()

@@ -184,8 +184,13 @@ class BankStore:
 
 def _settings(model: Model, bank: Bank) -> dict[str, Any]:
     priors = model.prior.fingerprint() | model.nuisance.fingerprint()
-    settings = {"size": bank.size, "test_size": bank.test_size, "seed": bank.seed, "filtered": bool(bank.keep)}
-    settings |= {f"the prior of {name}": text for name, text in priors.items()}  # type: ignore[arg-type]
+    settings: dict[str, Any] = {
+        "size": bank.size,
+        "test_size": bank.test_size,
+        "seed": bank.seed,
+        "filtered": bool(bank.keep),
+    }
+    settings |= {f"the prior of {name}": text for name, text in priors.items()}
     settings |= {f"settings.{key}": value for key, value in bank.settings.items()}
     return json.loads(json.dumps(settings, default=str))
 

@@ -174,8 +174,9 @@ class Simulator:
         self, index: int, rows: Tensor | slice, count: int, split: str | None, start: int, device: torch.device
     ) -> _Group:
         model = self.problem.models[index]
+        state: Named = {}
         if model.bank is None:
-            values, state = model.sample(count), {}
+            values = model.sample(count)
         else:
             values, state = self.banks[index].read(split, start, count) if split else presimulate(model, count)
         log_prior = model.prior.log_prob(values, count).to(device, torch.float32)

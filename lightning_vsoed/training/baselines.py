@@ -26,6 +26,12 @@ from .train import fit
 
 BASELINES = ("greedy", "fixed", "random")
 BATCHES = 4
+TRAINED: dict[str, dict[str, Any]] = {
+    # No lookahead: each design is paid for its own experiment alone.
+    "greedy": {"critic": {"discount": 0.0}},
+    # No feedback: the actor sees only the stage.
+    "fixed": {"critic": {"discount": 1.0, "trace": 0.8}, "actor": {"adaptive": False, "modes": 1}},
+}
 
 
 def evaluate(
@@ -75,12 +81,7 @@ def _train_baseline(
     name: str, policy: Policy, problem: Problem, iterations: int, seed: int, bank_dir: StrPath | None, progress: bool
 ) -> Agent:
     spec, goal = policy._agent.spec, policy.provenance.goal
-    settings: dict[str, Any] = {
-        # No lookahead: each design is paid for its own experiment alone.
-        "greedy": {"critic": {"discount": 0.0}},
-        # No feedback: the actor sees only the stage.
-        "fixed": {"critic": {"discount": 1.0, "trace": 0.8}, "actor": {"adaptive": False, "modes": 1}},
-    }[name]
+    settings = dict(TRAINED[name])
     shared = spec.encoder.kind == "attention"  # the paper's networks are too slow to train again
     if shared:
         settings |= {"encoder": spec.encoder, "posterior": spec.posterior}

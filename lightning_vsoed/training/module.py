@@ -66,9 +66,12 @@ class VsOEDModule(LightningModule):
             0.02, or more with fewer than 30 experiments.
         auxiliary: Weight of the posteriors that are no part of the goal; 0 leaves them out.
         bf16: Run hidden layers in bfloat16 while training. By default, if the processor has it.
-        compile: Use torch.compile. By default, if max_time is 15 minutes or more and there is a compiler.
+        compile: Use torch.compile. By default, if 15 minutes or more are left and there is a compiler.
         seed: The seed of all random streams.
     """
+
+    _skipped: Tensor  # steps skipped in this iteration
+    _logged: int  # trajectories at the end of the last iteration
 
     def __init__(
         self,
@@ -257,7 +260,9 @@ class VsOEDModule(LightningModule):
 
         def act(state: State, posteriors: Posteriors | None, past: Tensor) -> Proposal:
             if warm and posteriors is not None:
-                action, log_prob = warm_action(self.problem, self.agent, posteriors, past), None
+                # The actor did not draw these. If they are replayed later, their likelihood ratio is 0.
+                action = warm_action(self.problem, self.agent, posteriors, past)
+                log_prob: Tensor | None = action.new_full((count,), 1e4)
             else:
                 action, log_prob = self.learner.explore(self.agent, state, past, noise)
             return Proposal(self.agent.decode(action, past), action, log_prob)
@@ -344,7 +349,9 @@ class VsOEDModule(LightningModule):
         set_bf16(self, self._bf16)
 
         spec = self.agent.spec
-        worthwhile = (record.max_seconds or 0) >= WORTHWHILE_SECONDS and spec.encoder.kind == "attention"
+        worthwhile = (
+            record.max_seconds or 0
+        ) - record.seconds >= WORTHWHILE_SECONDS and spec.encoder.kind == "attention"
         wanted = worthwhile and has_compiler() if self.use_compile is None else self.use_compile
         if wanted and spec.posterior.kind != "flow":  # nflows selects by value, which a compiled graph cannot
             self._assess = Compiled(self.agent.belief)
@@ -353,7 +360,7 @@ class VsOEDModule(LightningModule):
         if self.record.failing_iterations >= PATIENCE:
             raise TrainingError(
                 f"A loss or gradient was not finite in {PATIENCE} iterations in a row, so training stopped at "
-                f"iteration {self.record.iterations}. Those steps were skipped, and the weights are the last good ones. "
+                f"iteration {self.record.iterations}. Those steps were skipped, so the weights are still good. "
                 "Lower the learning rates, or look for extreme values in the simulator and the cost."
             )
 

@@ -23,7 +23,8 @@ class GuardedAdam(torch.optim.Adam):
     def __init__(self, network: nn.Module, beta2: float, muon: bool = False, bf16: bool = False) -> None:
         hidden = [m.weight for m in network.modules() if muon and isinstance(m, Hidden) and min(m.weight.shape) >= 64]
         others = [p for p in network.parameters() if not any(p is matrix for matrix in hidden)]
-        super().__init__([{"params": others}, {"params": hidden}], betas=(0.9, beta2), fused=True)
+        groups: list[dict[str, Any]] = [{"params": others}, {"params": hidden}]
+        super().__init__(groups, betas=(0.9, beta2), fused=True)
         self.weights, self.dtype = others + hidden, torch.bfloat16 if bf16 else torch.float32
         self.found_inf = torch.zeros((), device=others[0].device)  # fused Adam skips its step while this is 1
 

@@ -1,6 +1,7 @@
 """Choosing the fixed noise with which a stochastic actor is deployed."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,6 +13,13 @@ from ..simulation.simulator import Simulator
 
 TEMPERATURES = (1.0, 1.0, 1.0, 1.0, 0.8, 0.8, 0.8, 0.8, 0.6, 0.6, 0.6, 0.4, 0.4, 0.2, 0.2, 0.0)
 ROUNDS = 4
+
+
+@dataclass
+class _Candidate:
+    noise: Tensor
+    temperature: float
+    total: float = 0.0
 
 
 @torch.no_grad()
@@ -26,15 +34,15 @@ def settle_noise(
     count = min(256, budget // (ROUNDS * len(TEMPERATURES)))
     if count < 8:
         return 0
-    candidates = []
+    candidates: list[_Candidate] = []
     with seeded(seed, "noise"):
         for temperature in TEMPERATURES:
             agent.redraw_noise()
-            candidates.append([0.0, agent.noise.clone(), temperature])
+            candidates.append(_Candidate(agent.noise.clone(), temperature))
 
-    def deploy(candidate: list) -> None:
-        agent.noise.copy_(candidate[1])
-        agent.temperature.fill_(candidate[2])
+    def deploy(candidate: _Candidate) -> None:
+        agent.noise.copy_(candidate.noise)
+        agent.temperature.fill_(candidate.temperature)
 
     for level in range(ROUNDS):
         for candidate in candidates:
@@ -42,7 +50,7 @@ def settle_noise(
             for part in range(2**level, 2 ** (level + 1)):
                 with seeded(seed, "settle", part):
                     batch = simulator.roll_out(Follower(agent), count, "train", part * count, agent.noise.device)
-                candidate[0] += float(utility(batch).mean())
-        candidates = sorted(candidates, key=lambda candidate: -candidate[0])[: len(candidates) // 2]
+                candidate.total += float(utility(batch).mean())
+        candidates = sorted(candidates, key=lambda candidate: -candidate.total)[: len(candidates) // 2]
     deploy(candidates[0])
     return ROUNDS * len(TEMPERATURES) * count

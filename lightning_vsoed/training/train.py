@@ -38,7 +38,7 @@ def accelerator() -> str:
 
 
 def event_logger(folder: StrPath) -> TensorBoardLogger:
-    return TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+    return TensorBoardLogger(str(folder), name="", version="", default_hp_metric=False)
 
 
 @contextmanager
@@ -80,7 +80,9 @@ def train(
         settings: Arguments of :class:`VsOEDModule`, such as ``goal={"prediction": 1}`` or ``seed=1``.
     """
     require(minutes is None or 0 < minutes < 1e7, f"minutes is {minutes}; it must be above 0.")
-    module = VsOEDModule(problem, **settings, **({} if iterations is None else {"iterations": iterations}))
+    if iterations is not None:
+        settings["iterations"] = iterations
+    module = VsOEDModule(problem, **settings)
     check_simulator(module.simulator)
     fit(module, TrajectoryDataModule(**(data or {})), minutes, iterations, folder, progress)
     if module.agreed_signal == signal.SIGINT:
