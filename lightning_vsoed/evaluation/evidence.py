@@ -86,19 +86,20 @@ class Likelihood:
             raise SimulationError("log_likelihood_bound() is below a log-likelihood. Raise it, or leave it out.")
         history.total = terms.double().cumsum(0).logsumexp(1)
         if not by_stage:  # the most telling experiment first
-            history.order = terms.quantile(0.9, dim=1, interpolation="lower").argsort()
+            history.order = terms.clamp(min=-50).mean(1).argsort()
 
     def _add_pruned(
         self, history: _History, block: Named, size: int, ceilings: Tensor | None, margin: float, by_stage: bool
     ) -> None:
         total = history.total.clone()
-        running = torch.zeros(size, device=total.device)
+        running = total.new_zeros(())
         done = 0
         while done < self.horizon and size:
             # One experiment at a time while many contrasts live, then all the rest in one call.
             stages = history.order[done : done + max(1, CHUNK // 2 // size)]
             sums = self._terms(history, block, size, stages)
-            sums = running + (sums.double().cumsum(0) if len(stages) > 1 else sums)
+            sums = sums.double().cumsum(0) if len(stages) > 1 else sums
+            sums = running + sums if done else sums
             running, done = sums[-1], done + len(stages)
             if by_stage:
                 total[stages] = total[stages].logaddexp(sums.logsumexp(1).double())
@@ -109,7 +110,7 @@ class Likelihood:
                 ceiling = running.new_tensor(self.ceiling) if ceilings is None else ceilings
                 needed = float(history.total[done:].min()) if by_stage else max(float(history.total[-1]), history.floor)
                 hope = left * (ceiling.clamp(min=0) if by_stage else ceiling)
-                alive = (running > needed - margin - hope).nonzero()[:, 0]
+                alive = _true_indices(running > needed - margin - hope)
                 if len(alive) < 0.8 * size:
                     block = {name: x.index_select(0, alive) for name, x in block.items()}
                     ceilings = None if ceilings is None else ceilings.index_select(0, alive)
@@ -173,6 +174,11 @@ def _log_prob_and_ceiling(distribution: Distribution, value: Tensor) -> tuple[Te
     if support is not None and type(support).__name__ != "_Real" and not hasattr(distribution, "frozen"):
         log_prob = log_prob.where(support.check(value), -math.inf)
     return log_prob, 0.0 if discrete else math.inf
+
+
+def _true_indices(mask: Tensor) -> Tensor:
+    """NumPy finds them ten times as fast on a CPU."""
+    return torch.from_numpy(mask.numpy().nonzero()[0]) if mask.is_cpu else mask.nonzero()[:, 0]
 
 
 def _narrowed(observations: Tensor) -> Tensor:
