@@ -21,18 +21,18 @@ from lightning_vsoed.cases import BUILT_IN
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
-SCORED_BY_SPCE_ALONE = ("source-5min", "source-bare", "source-paper", "source-multi-0")
+SCORED_BY_SPCE_ALONE = ("source-5min", "source-bare", "source-paper", "source-multi-0", "ces")
 SCORE_SEED = 1000  # no run has it
 ROWS = {  # name: the arguments, minutes, seed
     **{f"source-{seed}": ("--config source", 10, seed) for seed in range(3)},
     "source-5min": ("--config source", 5, 0),
-    "source-bare": ("--config source --problem_args.hints false", 8, 0),
+    "source-bare": ("--config source --problem_args.hints false", 6, 0),
     "source-paper": ("--config paper/source-gmm-iig", 20, 0),
-    "source-multi-0": ("--config source-multi", 10, 0),
-    "source-multi-model": ("--config source-multi --config goals/model", 7, 0),
-    **{f"ces-{seed}": ("--config ces", 5, seed) for seed in range(3)},
-    "ces-flow": ("--config ces-flow", 4, 0),
-    "sir-0": ("--config sir", 4.5, 0),
+    "source-multi-0": ("--config source-multi", 9, 0),
+    "source-multi-model": ("--config source-multi --config goals/model", 6, 0),
+    **{f"ces-{seed}": ("--config ces", 8, seed) for seed in range(3)},
+    "ces-flow": ("--config ces-flow", 3, 0),
+    "sir-0": ("--config sir", 3.5, 0),
     "plume-0": ("--config plume", 19.5, 0),
 }
 
@@ -63,7 +63,7 @@ def run_row(name: str, folder: Path, ship: bool) -> None:
     policy = vsoed.Policy.load(folder / "policy.safetensors")
     past = policy.provenance
     problem = BUILT_IN[past.problem](**past.problem_args)
-    many = 10_000 if name in SCORED_BY_SPCE_ALONE else 100_000
+    many = 10_000 if name.startswith(SCORED_BY_SPCE_ALONE) else 100_000
     past.scores = {
         "variational": vsoed.score(policy, problem, measure="variational", trajectories=many, seed=SCORE_SEED)
     }

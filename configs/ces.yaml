@@ -4,4 +4,6 @@ model:
   iterations: 2000
   encoder: {second_look: false}
   actor: {kind: deterministic}
+  entropy: 0.035
+  optimizer: {muon_lr: 0.007}
   critic: {discount: 0.9}

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -67,6 +68,9 @@ def decode(content: bytes, path: StrPath, fallback: str = "cp1252") -> str:
     except UnicodeDecodeError:
         require(encoding is None, f"{path} is not valid {encoding} text. Save it again as UTF-8.")
         text = content.decode(fallback, errors="replace")
+        if fallback == "cp1252":  # it may be UTF-8 with a few bytes pasted in from elsewhere
+            mixed = content.decode("utf-8", "surrogateescape")
+            text = re.sub("[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 255]).decode(fallback, "replace"), mixed)
     require("\0" not in text, f"{path} is not a text file. Save it as UTF-8 text.")
     return text.lstrip("\ufeff").rstrip("\x1a")
 

@@ -243,3 +243,8 @@ def test_an_example_runs_to_its_posterior(script):
     result = subprocess.run([sys.executable, script, "0.02"], capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("{") >= 3 and "90% interval" in result.stdout
+
+
+def test_a_stray_byte_does_not_garble_the_rest_of_a_config():
+    Path("own.yaml").write_bytes(b"# 5 \xb5m\n" + "trainer: {default_root_dir: läufe}".encode())
+    assert load_configs(["own.yaml"]) == {"trainer": {"default_root_dir": "läufe"}}

@@ -41,6 +41,7 @@ TABLE = [["Run 7"], [], [None, "Signal", "Time"], [None, 1.25, "0.5"], [], ["x",
 SAME = {
     **{encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "code page": "time,signal,Größe\n0.5,1.25,µ\n2,-0.03,°\n".encode("cp1252"),
+    "full-width digits": CLEAN.replace("25", "\uff12\uff15"),
     "windows": CLEAN.replace("\n", "\r\n"),
     "old mac": CLEAN.replace("\n", "\r"),
     "semicolons": "time;signal\n0,5;1,250\n2;-0,03\n",

@@ -43,8 +43,8 @@ class ClippedNormal(Distribution):
 
 def utility(rho: Tensor, shares: Tensor, basket: list[Tensor]) -> Tensor:
     """``(sum_i shares_i * basket_i ** rho) ** (1 / rho)``, in float64 because the power is up to 100."""
-    total = sum(shares[:, i] * (rho * amount.log()).exp() for i, amount in enumerate(basket))
-    return (torch.log(total) / rho).exp()  # type: ignore[arg-type]
+    total = sum(shares[:, i] * (rho * amount.log2()).exp2() for i, amount in enumerate(basket))
+    return (torch.log2(total) / rho).exp2()  # type: ignore[arg-type]
 
 
 def observe(p: Values, design: Values) -> dict[str, ClippedNormal]:
@@ -71,4 +71,6 @@ def ces(horizon: int = 10, hints: bool = True) -> vsoed.Problem:
         "log_u": Normal(double, 3 * double),
     }
     model = vsoed.Model(observe, prior, log_likelihood_bound=log_likelihood_bound)
-    return vsoed.Problem(model, {FIRST + SECOND: vsoed.Pair(0, 100) if hints else vsoed.Interval(0, 100)}, horizon)
+    return vsoed.Problem(
+        model, {FIRST + SECOND: vsoed.Pair(0, 100, min_distance=1e-3) if hints else vsoed.Interval(0, 100)}, horizon
+    )

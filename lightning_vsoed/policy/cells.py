@@ -12,12 +12,13 @@ from ..problem.spec import ProblemSpec
 
 _ANSWERS = dict.fromkeys(("yes", "y", "true"), 1.0) | dict.fromkeys(("no", "n", "false"), 0.0)
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?")
+_LOOKALIKES = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width
 _MISSING = {"", "-", "na", "n/a", "#n/a", "null", "none", "?"}
 
 
 def tidy(text: str) -> str:
     """Text without the differences that nobody means: case, kinds of space and dash, invisible marks."""
-    text = unicodedata.normalize("NFC", text).translate({0x2212: "-", 0x2013: "-"})
+    text = unicodedata.normalize("NFC", text).translate(_LOOKALIKES)
     return " ".join("".join(c for c in text if unicodedata.category(c) != "Cf").split()).casefold()
 
 

@@ -11,13 +11,25 @@ from lightning.pytorch.plugins import CheckpointIO
 from ..errors import InputError, require
 from ..evaluation.scoring import first_difference
 from ..files import StrPath, replacing
+from ..networks.settings import AgentSpec
 from .record import RunRecord
+from .settings import CriticSettings, OptimizerSettings
 
 KEY, VERSION = "lightning_vsoed", 1
 
 
+def fixed_settings(agent: AgentSpec, critic: CriticSettings, optimizer: OptimizerSettings) -> dict[str, Any]:
+    """What a resumed run must keep: all that decides the shapes of the weights and the optimizers' state."""
+    spec = msgspec.to_builtins(agent)
+    model = {key: spec[key] for key in ("encoder", "posterior", "actor")}
+    model["critic"] = {"hidden": critic.hidden, "activation": critic.activation}
+    model["optimizer"] = {"muon_lr above 0": optimizer.muon_lr > 0}
+    model["rewards"] = {"at every stage": spec["every_stage"]}
+    return {"problem": spec["problem"], "model": model | {"posteriors (from goal and auxiliary)": spec["targets"]}}
+
+
 def stamp(record: RunRecord, fixed: dict[str, Any]) -> dict[str, Any]:
-    """Our entry in a checkpoint. ``fixed`` holds the settings that a resumed run must keep."""
+    """Our entry in a checkpoint."""
     return {"format_version": VERSION, "record": msgspec.to_builtins(record), "fixed": fixed}
 
 

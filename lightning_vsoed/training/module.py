@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import msgspec
 import torch
 import torch.nn.functional as F
 from lightning.pytorch import Callback, LightningModule
@@ -115,7 +114,7 @@ class VsOEDModule(LightningModule):
             encoder,
             as_settings(PosteriorSettings, posterior, "posterior"),
             as_settings(ActorSettings, actor, "actor"),
-            targets=tuple(self.loss_weights),  # type: ignore[arg-type]
+            targets=tuple(t for t in self.simulator.spec.targets() if t in self.loss_weights),  # type: ignore[arg-type]
             every_stage=encoder.kind == "attention" or self.reward_settings.kind == "incremental",
         )
         self.agent = build_agent(self.simulator, spec, seed)
@@ -216,7 +215,7 @@ class VsOEDModule(LightningModule):
         return optimizers
 
     def _finish_iteration(self, logs: Tensor) -> None:
-        """Agree with the other ranks on the clock and on stopping. This is the loop's one host sync."""
+        """Agree with the other ranks on the clock and on stopping. The host waits for the device here."""
         # Lightning counts wrapped steps. One with no gradients makes global_step count iterations.
         self.optimizers()[2].step()  # type: ignore[index]
         features, record, strategy = self.agent.belief.features, self.record, self.trainer.strategy
@@ -365,12 +364,7 @@ class VsOEDModule(LightningModule):
             )
 
     def _fixed_settings(self) -> dict[str, Any]:
-        spec = msgspec.to_builtins(self.agent.spec)
-        model = {key: spec[key] for key in ("encoder", "posterior", "actor")}
-        model["critic"] = {"hidden": self.critic_settings.hidden, "activation": self.critic_settings.activation}
-        model["optimizer"] = {"muon_lr above 0": self.optimizer_settings.muon_lr > 0}
-        model["rewards"] = {"at every stage": spec["every_stage"]}
-        return {"problem": spec["problem"], "model": model | {"posteriors (from goal and auxiliary)": spec["targets"]}}
+        return checkpoints.fixed_settings(self.agent.spec, self.critic_settings, self.optimizer_settings)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = checkpoints.stamp(self.record, self._fixed_settings())
