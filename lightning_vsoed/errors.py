@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from numbers import Integral
 
 
 class InputError(ValueError):
@@ -29,7 +30,7 @@ def require(condition: object, message: str) -> None:
 def require_count(value: object, name: str, low: int, high: int) -> None:
     """Raise :class:`InputError` unless ``value`` is a whole number from ``low`` to ``high``."""
     require(
-        isinstance(value, int) and not isinstance(value, bool) and low <= value <= high,
+        isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high,
         f"{name} is {value!r}; it must be a whole number from {low:,} to {high:,}.",
     )
 

@@ -87,6 +87,7 @@ def test_design_takes_tensors_and_arrays_and_refuses_the_rest(decay_policy):
         (lambda m, t: m["spec"]["actor"].update(hidden=[8] * 10_000), "number of layers"),
         (lambda m, t: m["spec"]["problem"]["observations"][0].update(shape=[10**6, 10**6]), "must hold 1 to"),
         (lambda m, t: m["spec"]["problem"]["design"][0].update(kind="os.system"), "Unknown design space"),
+        (lambda m, t: m["spec"]["problem"]["design"][0].update(kind="Choice", settings={"values": []}), "2 to"),
         (lambda m, t: t.pop("noise"), "Missing key"),
         (lambda m, t: t["noise"].fill_(torch.nan), "not finite"),
     ],

@@ -213,3 +213,11 @@ def test_an_error_in_the_users_code_keeps_their_traceback(wrap):
     with pytest.raises(ZeroDivisionError, match="mine") as caught:
         vsoed.check(problem_of(wrap(my_simulator)))
     assert "in my_simulator" in "".join(traceback.format_exception(caught.value))
+
+
+@pytest.mark.parametrize("wrap", [vsoed.from_numpy, lambda f: vsoed.per_sample(f, 0)])
+def test_wrapped_simulators_get_the_history(wrap):
+    def observe(p, design, history):
+        return {"y": design["d"] + history["y"].sum(-1)}
+
+    assert roll_out(problem_of(wrap(observe)), [0.5], 3).observations[0, :, 0].tolist() == [0.5, 1, 2]

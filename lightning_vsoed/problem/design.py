@@ -28,7 +28,8 @@ class SpaceSpec:
 
     def build(self) -> Space:
         require(self.kind in _KINDS, f'Unknown design space "{self.kind}".')
-        return msgspec.convert(self.settings, _KINDS[self.kind])
+        # msgspec checks the types but goes around __init__, whose own checks replace() then runs.
+        return dataclasses.replace(msgspec.convert(self.settings, _KINDS[self.kind]))
 
 
 @dataclass(frozen=True)

@@ -37,8 +37,8 @@ class Problem:
             "A Problem's first argument must be a Model or a list of them.",
         )
         require_count(horizon, "horizon", 1, limits.HORIZON)
-        self.horizon = horizon
-        self.design = DesignSpace(design, horizon)
+        self.horizon = int(horizon)
+        self.design = DesignSpace(design, self.horizon)
         self.cost = cost
         self.cost_wants = wanted(cost, ("stage", "history"), 1, "cost") if cost is not None else []
 
@@ -51,7 +51,7 @@ class Problem:
             f"The models' probabilities are {given}. Give each one above 0, summing to 1, or give none.",
         )
         given = given or [1.0] * len(self.models)
-        self.probabilities = [probability / sum(given) for probability in given]
+        self.probabilities = [float(probability / sum(given)) for probability in given]
         for model in self.models:
             require(
                 all(len(block) == self.design.size for block in model.places),

@@ -6,6 +6,7 @@ that asks for ``rng`` gets a ``numpy.random.Generator`` seeded from the run's ow
 
 import inspect
 import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -19,10 +20,18 @@ from ..problem.priors import draw_seed
 from .worker import ignore_signals, run_samples
 
 
+def _mapped(function: Callable[[Any], Any], values: dict[str, Any]) -> dict[str, Any]:
+    """``function`` of each value, and of the default, which the first probe's history has."""
+    mapped = {name: function(value) for name, value in values.items()}
+    if isinstance(values, defaultdict) and values.default_factory:
+        return defaultdict(function(values.default_factory()).copy, mapped)
+    return mapped
+
+
 def _to_numpy(value: Any) -> Any:
     if isinstance(value, Tensor):
         return (value.double() if value.is_floating_point() else value).cpu().numpy().copy()
-    return {name: _to_numpy(part) for name, part in value.items()} if isinstance(value, dict) else value
+    return _mapped(_to_numpy, value) if isinstance(value, dict) else value
 
 
 def _posing_as(function: Callable[..., Any], wrapper: Any) -> Callable[..., Any]:
@@ -92,9 +101,7 @@ def per_sample(function: Callable[..., Any], workers: int | None = None) -> Call
 def _row(value: Any, index: int) -> Any:
     if not isinstance(value, dict):
         return value
-    return {
-        name: x[index].item() if isinstance(x, np.ndarray) and x.ndim == 1 else x[index] for name, x in value.items()
-    }
+    return _mapped(lambda x: x[index].item() if isinstance(x, np.ndarray) and x.ndim == 1 else x[index], value)
 
 
 def _stack(outputs: list[Any]) -> Any:

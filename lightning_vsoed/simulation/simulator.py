@@ -1,5 +1,6 @@
 """Rollouts: whole trajectories of a designer against a problem's simulators."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,11 +64,8 @@ class Simulator:
         for variable in predictions:
             require(variable.kind == "real", f'The prediction "{variable.name}" must be continuous.')
         past = torch.zeros(PROBE, 0, problem.design.size, dtype=torch.float64)
-        if "history" in model.observe_wants:
-            # The observations' names are not known yet, and an empty history has nothing to show.
-            history: Named = _EmptyHistory(problem.design.named(past, model.dtype), past[..., 0].to(model.dtype))
-        else:
-            history = {}
+        # The observations' names are not known yet, but any name's history is empty.
+        history = defaultdict(past[..., 0].to(model.dtype).clone, problem.design.named(past, model.dtype))
         values, design = _copies(group.values), problem.design.random(past).to(model.dtype)
         versions = [x._version for x in (design, *values.values())]
         found = self.outcomes(model, values, design, 0, history, group.state)
@@ -246,12 +244,3 @@ class Simulator:
 def _copies(values: Named) -> Named:
     """A user's function may work in place without changing the truth."""
     return {name: value.clone() for name, value in values.items()}
-
-
-class _EmptyHistory(dict[str, Tensor]):
-    def __init__(self, designs: Named, empty: Tensor) -> None:
-        super().__init__(designs)
-        self.empty = empty
-
-    def __missing__(self, name: str) -> Tensor:
-        return self.empty
