@@ -1,5 +1,5 @@
 # Five readings of a decaying signal, for its rate and amplitude; about a minute.
 problem: decay
 model:
-  iterations: 250
+  iterations: 180
   encoder: {second_look: false}

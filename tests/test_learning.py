@@ -122,7 +122,7 @@ def test_each_goal_finds_its_own_design(random):
 
 def test_two_models_are_told_apart():
     problem = problems.two_models(0.3)
-    policy = quick(problem, 70, goal={"model": 1})
+    policy = quick(problem, 160, goal={"model": 1})
     design = policy.start().ask()["d"]
     exact = problems.two_models_information(design, 0.3)
     scores = vsoed.score(policy, problem, trajectories=4000, contrasts=1000)

@@ -25,7 +25,7 @@ def _parser(command: str) -> Parser:
     add("-c", "--config", action="append", default=[], help="the config that names the problem, unless it is built in")
     add("--problem", help="the problem as FILE.py:NAME, in place of a config")
     add("--measure", choices=("auto", "spce", "variational"), default="auto", help="default: sPCE where it is valid")
-    add("--trajectories", type=int, help="default: 1,000 for sPCE, 10,000 for the variational bound")
+    add("--trajectories", type=int, help="default: 200 to 1,000 for sPCE, 10,000 for the variational bound")
     add("--contrasts", type=int, help="sPCE's L; default: enough for the policy, up to a million")
     add("--baselines", default="greedy,fixed,random", help='any of greedy,fixed,random (the default), or "none"')
     add("--iterations", type=int, help="training of each baseline; default: as the policy's, or about a minute")

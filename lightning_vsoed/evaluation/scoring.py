@@ -190,7 +190,6 @@ def resolve_effort(
     trajectories: int | None,
     contrasts: int | None,
     seed: int,
-    default: int = 2_000,
 ) -> tuple[int, int | None]:
     """The numbers of trajectories and of contrasts, with defaults that suit the measure."""
     if contrasts is not None:
@@ -200,7 +199,7 @@ def resolve_effort(
     if contrasts is None:
         pilot = score_designer(simulator, agent, weights, 200, None, seed)
         contrasts = enough_contrasts(pilot["variational_bound"]["mean"] if "parameters" in weights else 7.0)
-    return default if trajectories is None else trajectories, contrasts
+    return 2_000 if trajectories is None else trajectories, contrasts
 
 
 def score(

@@ -57,7 +57,9 @@ def evaluate(
     require(iterations is None or iterations > 0, f"iterations is {iterations}; it must be 1 or more.")
     simulator, agent, past = simulator_for(policy, problem, bank_dir), policy._agent, policy.provenance
     weights = simulator.spec.weights(past.goal)
-    count, contrasts = resolve_effort(simulator, agent, weights, measure, trajectories, contrasts, seed, default=1_000)
+    count, contrasts = resolve_effort(simulator, agent, weights, measure, trajectories, contrasts, seed)
+    if contrasts and trajectories is None:
+        count = _affordable(1_000, contrasts)
     if iterations is None:
         affordable = past.trajectories * min(1, 60 / max(past.seconds, 1e-9))
         iterations = min(2_000, max(2, math.ceil(affordable / (BATCHES * default_batch_size(problem.horizon)))))
@@ -75,6 +77,11 @@ def evaluate(
         designer = simulator.random if name == "random" else None
         scores[name] = score_designer(simulator, own, weights, count, contrasts, seed, True, designer)
     return Comparison.of(scores, problem.horizon, iterations)
+
+
+def _affordable(trajectories: int, contrasts: int) -> int:
+    """A weak baseline lets few contrasts be dropped, so a million of them get only 200 trajectories."""
+    return max(2, min(trajectories, 200_000_000 // contrasts))
 
 
 def _train_baseline(
@@ -124,7 +131,7 @@ def against_random(
     agent, weights = policy._agent, simulator.spec.weights(policy.provenance.goal)
     count, contrasts = resolve_effort(simulator, agent, weights, measure, trajectories, contrasts, seed)
     if contrasts:
-        count = max(2, min(count, 200_000_000 // contrasts))
+        count = _affordable(count, contrasts)
     else:
         count = min(4 * count, simulator.test_size or 4 * count)
     iterations = min(50, policy.provenance.iterations)
