@@ -30,7 +30,7 @@ ROWS = {  # name: the arguments, minutes, seed
     "source-paper": ("--config paper/source-gmm-iig", 20, 0),
     "source-multi-0": ("--config source-multi", 9, 0),
     "source-multi-model": ("--config source-multi --config goals/model", 6, 0),
-    **{f"ces-{seed}": ("--config ces", 7, seed) for seed in range(3)},
+    **{f"ces-{seed}": ("--config ces", 8, seed) for seed in range(3)},
     "ces-flow": ("--config ces-flow", 3, 0),
     "sir-0": ("--config sir", 3.5, 0),
     "plume-0": ("--config plume", 19.5, 0),
@@ -67,7 +67,7 @@ def run_row(name: str, folder: Path, ship: bool) -> None:
     past.scores = {
         "variational": vsoed.score(policy, problem, measure="variational", trajectories=many, seed=SCORE_SEED)
     }
-    if past.problem in ("source", "ces"):
+    if past.problem in ("source", "ces") and past.goal.parameters:
         contrasts = 10**4 if name == "source-paper" else 10**6  # far from the cap, and sNMC shows that it is enough
         past.scores["contrastive"] = vsoed.score(
             policy, problem, trajectories=2000, contrasts=contrasts, seed=SCORE_SEED

@@ -3,5 +3,3 @@ problem: sir
 model:
   iterations: 1800
   encoder: {second_look: false}
-  entropy: 0.02
-  optimizer: {muon_lr: 0.006}
