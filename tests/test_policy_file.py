@@ -141,3 +141,20 @@ def test_the_files_of_format_1_open_whole(cli):
     )  # fmt: skip
     assert status == 0, error
     assert vsoed.Policy.load("v1/policy.safetensors").provenance.curve[:2] == policy.provenance.curve
+
+
+@pytest.mark.parametrize("name", ["source", "source-multi", "ces", "sir", "plume"])
+def test_a_shipped_policy_earns_its_recorded_score(name):
+    path = problems.ROOT / "data" / "policies" / f"{name}.safetensors"
+    policy = vsoed.Policy.load(path)
+    past, small_bank = policy.provenance, {"bank_size": 64, "test_size": 1000} if name == "sir" else {}
+    problem = getattr(vsoed.cases, past.problem)(**past.problem_args | small_bank)
+    fresh = vsoed.score(policy, problem, measure="variational", trajectories=1000)["utility"]
+    assert fresh["mean"] == pytest.approx(past.scores["variational"]["utility"]["mean"], abs=3.5 * fresh["stderr"])
+    assert path.stat().st_size < 3e6 and f"--config {name} " in past.command
+
+
+def test_the_example_history_goes_with_the_shipped_policy(cli):
+    answer = json.loads(cli("next", "source", problems.ROOT / "data" / "histories" / "source.csv", "--json")[1])
+    assert answer["stage"] == 12 and list(answer["design"]) == ["x", "y"]
+    assert answer["posterior"]["parameters"]["x2"]["mean"] == pytest.approx(0.8, abs=0.1)
