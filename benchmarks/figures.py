@@ -36,7 +36,7 @@ def score_against_time() -> None:
     ax.axhline(12.36, color="grey", linestyle="--", linewidth=1, label="the paper's best sPCE, on a GPU")
     ax.set(xlabel="minutes on one core", ylabel="nats", title="Lines: the bound in training. Dots: the final sPCE.")
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, loc="center right")
+    ax.legend(frameon=False, loc=(0.5, 0.45))
     figure.savefig(IMAGES / "score-against-time.png", dpi=100)
 
 

@@ -24,13 +24,13 @@ RESULTS = ROOT / "benchmarks" / "results"
 SCORED_BY_SPCE_ALONE = ("source-5min", "source-bare", "source-paper", "source-multi-0", "ces")
 SCORE_SEED = 1000  # no run has it
 ROWS = {  # name: the arguments, minutes, seed
-    **{f"source-{seed}": ("--config source", 10, seed) for seed in range(3)},
+    **{f"source-{seed}": ("--config source", 10, seed) for seed in range(2)},
     "source-5min": ("--config source", 5, 0),
     "source-bare": ("--config source --problem_args.hints false", 6, 0),
     "source-paper": ("--config paper/source-gmm-iig", 20, 0),
     "source-multi-0": ("--config source-multi", 9, 0),
     "source-multi-model": ("--config source-multi --config goals/model", 6, 0),
-    **{f"ces-{seed}": ("--config ces", 8, seed) for seed in range(3)},
+    **{f"ces-{seed}": ("--config ces", 8, seed) for seed in range(2)},
     "ces-flow": ("--config ces-flow", 3, 0),
     "sir-0": ("--config sir", 3.5, 0),
     "plume-0": ("--config plume", 19.5, 0),
