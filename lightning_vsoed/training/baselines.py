@@ -130,10 +130,7 @@ def against_random(
     """The short comparison with which a run ends."""
     agent, weights = policy._agent, simulator.spec.weights(policy.provenance.goal)
     count, contrasts = resolve_effort(simulator, agent, weights, measure, trajectories, contrasts, seed)
-    if contrasts:
-        count = _affordable(count, contrasts)
-    else:
-        count = min(4 * count, simulator.test_size or 4 * count)
+    count = _affordable(count, contrasts) if contrasts else min(4 * count, simulator.test_size or 4 * count)
     iterations = min(50, policy.provenance.iterations)
     refitted = agent if contrasts else refit_for_random(agent, simulator, weights, BATCHES * iterations, seed)
     scores = {
