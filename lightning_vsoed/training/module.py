@@ -114,7 +114,7 @@ class VsOEDModule(LightningModule):
             encoder,
             as_settings(PosteriorSettings, posterior, "posterior"),
             as_settings(ActorSettings, actor, "actor"),
-            targets=tuple(t for t in self.simulator.spec.targets() if t in self.loss_weights),  # type: ignore[arg-type]
+            targets=tuple(t for t in self.simulator.spec.targets() if t in self.loss_weights),  # type: ignore[misc]
             every_stage=encoder.kind == "attention" or self.reward_settings.kind == "incremental",
         )
         self.agent = build_agent(self.simulator, spec, seed)
