@@ -97,7 +97,7 @@ class Scorer:
     def update(self, belief: Belief, batch: Trajectories, key: tuple[int, int]) -> None:
         """Add a batch. ``key`` seeds its contrasts."""
         log_q = belief.assess(batch).log_q
-        log_priors = belief.log_priors(batch, belief.truth(batch)) | {"prediction": torch.zeros_like(batch.log_prior)}
+        log_priors = belief.log_priors(batch)
         information: Any = 0.0
         for target, weight in self.weights.items():
             self.variational[target].update(log_q[target], log_priors[target])

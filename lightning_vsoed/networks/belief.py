@@ -39,6 +39,14 @@ class Assessment(NamedTuple):
     state: State  # before each experiment
 
 
+def _true_point(quantity: Quantity, batch: Trajectories) -> Point:
+    """Zero in the rows of other models."""
+    values = batch.parameters if quantity.target == "parameters" else batch.predictions
+    z, log_det = quantity.point(values[:, : quantity.width])
+    own = (batch.model == quantity.index)[:, None]
+    return Point(z.where(own[..., None], 0.0), log_det.where(own, 0.0))
+
+
 class Belief(nn.Module):
     """The base of the two ways to read a history: :class:`SharedBelief` and :class:`StagewiseBelief`."""
 
@@ -69,24 +77,22 @@ class Belief(nn.Module):
                     )
 
     def truth(self, batch: Trajectories) -> Truth:
-        points = []
-        for quantity in self.wanted:
-            values = batch.parameters if quantity.target == "parameters" else batch.predictions
-            z, log_det = quantity.point(values[:, : quantity.width])
-            own = (batch.model == quantity.index)[:, None]
-            points.append(Point(z.where(own[..., None], 0.0), log_det.where(own, 0.0)))
-        return Truth(batch.model, points)
+        return Truth(batch.model, [_true_point(quantity, batch) for quantity in self.wanted])
 
-    def log_priors(self, batch: Trajectories, truth: Truth) -> dict[str, Tensor]:
-        """By target, ``[batch]``. A prediction's prior is unknown: a standard normal in the head's
-        space stands in, which keeps rewards free of units. Reported scores leave it out."""
-        priors = {"model": self.log_model_prior[batch.model], "parameters": batch.log_prior}
-        priors["prediction"] = torch.zeros_like(batch.log_prior)
-        for quantity, (z, log_det) in zip(self.wanted, truth.points, strict=True):
+    def log_priors(self, batch: Trajectories) -> dict[str, Tensor]:
+        """By target, ``[batch]``. A prediction's prior is unknown, and reported scores leave it out."""
+        zero = torch.zeros_like(batch.log_prior)
+        return {"model": self.log_model_prior[batch.model], "parameters": batch.log_prior, "prediction": zero}
+
+    def stand_in_prior(self, batch: Trajectories) -> Tensor:
+        """For the prediction, ``[batch]``: a standard normal in the head's space, which keeps rewards free of units."""
+        total = torch.zeros_like(batch.log_prior)
+        for quantity in self.wanted:
             if quantity.target == "prediction" and self.spec.posterior.kind != "bounded-mixture":
-                stand_in = log_det[:, 0] - (z[:, 0].square() / 2 + HALF_LOG_2PI).sum(-1)
-                priors["prediction"] += stand_in.where(batch.model == quantity.index, 0.0)
-        return priors
+                z, log_det = _true_point(quantity, batch)
+                log_prior = log_det[:, 0] - (z[:, 0].square() / 2 + HALF_LOG_2PI).sum(-1)
+                total += log_prior.where(batch.model == quantity.index, 0.0)
+        return total
 
     def assess(self, batch: Trajectories) -> Assessment:
         return self(self.features(batch.designs, batch.observations), self.truth(batch))

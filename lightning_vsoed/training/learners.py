@@ -18,6 +18,7 @@ class Learner(nn.Module):
 
     RATE: float  # the actor's default learning rate
     entropy: float  # and the default weight of its entropy
+    CLIMBS_CRITIC = False  # whether the actor's loss runs through the critic
     critic: Critic
 
     def explore(self, agent: Agent, state: State, past: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor | None]:
@@ -42,6 +43,7 @@ class DeterministicLearner(Learner):
     """The paper's: the actor climbs the gradient of a Q critic, whose targets come from slow copies."""
 
     RATE, entropy = 3e-4, 0.05  # any faster, it runs into a corner before the critic knows better
+    CLIMBS_CRITIC = True
 
     def __init__(self, agent: Agent, settings: CriticSettings) -> None:
         super().__init__()

@@ -34,6 +34,7 @@ from .compiling import WORTHWHILE_SECONDS, Compiled, has_compiler
 from .learners import DeterministicLearner, Learner, StochasticLearner
 from .optimizer import GuardedAdam, rate_factor
 from .pilot import build_agent, warn_of_double_counting
+from .ranks import SharedSteps, max_over_ranks, mean_over_ranks
 from .record import RunRecord, Stopwatch
 from .rewards import critic_targets, information_rewards
 from .settings import CriticSettings, OptimizerSettings, RewardSettings, as_settings, require_within
@@ -69,7 +70,7 @@ class VsOEDModule(LightningModule):
         seed: The seed of all random streams.
     """
 
-    _skipped: Tensor  # steps skipped in this iteration
+    _steps: SharedSteps
     _logged: int  # trajectories at the end of the last iteration
 
     def __init__(
@@ -134,20 +135,23 @@ class VsOEDModule(LightningModule):
 
     def training_step(self, batches: list[Trajectories], batch_idx: int) -> None:
         posterior_optimizer, critic_optimizer, actor_optimizer = self._set_rates()
-        settings, logs = self.optimizer_settings, []
+        settings, steps, logs = self.optimizer_settings, self._steps, []
         entropy = torch.full((), self.entropy * (1 - 0.8 * self.record.progress), device=self.device)
         for batch in batches:
             # Fit the posteriors, and pay each experiment by the new ones.
             for _ in range(settings.posterior_steps):
+                steps.need(posterior_optimizer)
                 posterior_loss, assessment = self._posterior_gradient(batch)
-                self._descend(posterior_optimizer, posterior_loss)
+                steps.add(posterior_optimizer, posterior_loss)
             with torch.no_grad():
                 if assessment is None or settings.posterior_steps > 1:
+                    steps.need(posterior_optimizer)
                     assessment = self.agent.belief.assess(batch)
                 rewards, utility = self._rewards(batch, assessment)
 
             # Fit the critic to its target.
             for _ in range(settings.critic_steps):
+                steps.need(critic_optimizer)
                 values, following = self.learner.values(self.agent, assessment.state, batch)
                 targets = critic_targets(rewards, following, self.discount, self.critic_settings.trace, self.eta)
                 huber = self.critic_settings.huber
@@ -155,17 +159,20 @@ class VsOEDModule(LightningModule):
                     F.mse_loss(values, targets) if huber is None else F.smooth_l1_loss(values, targets, beta=huber)
                 )
                 critic_loss.backward()
-                self._descend(critic_optimizer, critic_loss)
+                steps.add(critic_optimizer, critic_loss)
 
             # Improve the actor; during the warm start it imitates the rule.
             if self.warm:
                 actor_loss = self.learner.imitation_loss(self.agent, assessment.state, batch)
             else:
+                if self.learner.CLIMBS_CRITIC:
+                    steps.need(critic_optimizer)
                 actor_loss = self.learner.actor_loss(
                     self.agent, assessment.state, batch, targets - values.detach(), entropy
                 )
             actor_loss.backward(inputs=actor_optimizer.weights)  # and so none leaks into the critic
-            self._descend(actor_optimizer, actor_loss)
+            steps.add(actor_optimizer, actor_loss)
+            steps.need(actor_optimizer)
             self.learner.follow(self.agent)
             logs.append(
                 torch.stack([utility.mean(), batch.costs.sum(1).mean(), posterior_loss, critic_loss, actor_loss])
@@ -190,20 +197,16 @@ class VsOEDModule(LightningModule):
 
     def _rewards(self, batch: Trajectories, assessment: Assessment) -> tuple[Tensor, Tensor]:
         """Rewards ``[batch, horizon]``, and the utility ``[batch]`` as a score would report it."""
-        priors = self.agent.belief.log_priors(batch, self.agent.belief.truth(batch))
+        priors = self.agent.belief.log_priors(batch)
         gain = sharpness = batch.log_prior.new_zeros(())
         utility = -batch.costs.sum(1)
         for target, weight in self.weights.items():
             log_q = assessment.log_q[target]
-            gain = gain + weight * (self._floored(log_q) - priors[target][:, None])
+            prior = self.agent.belief.stand_in_prior(batch) if target == "prediction" else priors[target]
+            gain = gain + weight * (self._floored(log_q) - prior[:, None])
             sharpness = sharpness + weight * assessment.sharpness[target]
-            utility = utility + weight * (log_q[:, -1] - (0 if target == "prediction" else priors[target]))
+            utility = utility + weight * (log_q[:, -1] - priors[target])
         return information_rewards(gain, sharpness, self.problem.horizon, self.reward_settings) - batch.costs, utility
-
-    def _descend(self, optimizer: GuardedAdam, loss: Tensor) -> None:
-        # Averaging each network's own gradient in one message is what DDP's hooks would do for all three.
-        average = self.trainer.strategy.reduce if self.trainer.world_size > 1 else None
-        self._skipped = self._skipped + optimizer.descend(loss, self.optimizer_settings.clip, average)
 
     def _set_rates(self) -> list[GuardedAdam]:
         settings, record = self.optimizer_settings, self.record
@@ -218,13 +221,14 @@ class VsOEDModule(LightningModule):
         """Agree with the other ranks on the clock and on stopping. The host waits for the device here."""
         # Lightning counts wrapped steps. One with no gradients makes global_step count iterations.
         self.optimizers()[2].step()  # type: ignore[index]
-        features, record, strategy = self.agent.belief.features, self.record, self.trainer.strategy
+        features, record, ranks = self.agent.belief.features, self.record, self.trainer.world_size
         own = features.lowest.new_tensor([self._stopwatch.read(), self.stop_signal])
-        agreed = strategy.reduce(torch.cat([own, -features.lowest, features.highest]), reduce_op="max")
+        agreed = max_over_ranks(torch.cat([own, -features.lowest, features.highest]), ranks)
         features.lowest.copy_(-agreed[2:].chunk(2)[0])
         features.highest.copy_(agreed[2:].chunk(2)[1])
-        seconds, signal, skipped, *means = torch.cat([agreed[:2], self._skipped[None], strategy.reduce(logs)]).tolist()
-        self._skipped = torch.zeros_like(self._skipped)
+        logs = mean_over_ranks(logs, ranks)
+        seconds, signal, skipped, *means = torch.cat([agreed[:2], self._steps.skipped[None], logs]).tolist()
+        self._steps.skipped.zero_()
 
         rate = (record.trajectories - self._logged) / max(seconds - record.seconds, 1e-9)
         self._logged, self.agreed_signal = record.trajectories, int(signal)
@@ -344,7 +348,8 @@ class VsOEDModule(LightningModule):
             )
         record.ranks, record.failing_iterations = trainer.world_size, 0
         trainer.should_stop = record.progress >= 1
-        self._skipped, self._logged = torch.zeros((), device=self.device), record.trajectories
+        self._steps = SharedSteps(self.optimizer_settings.clip, trainer.world_size, self.device)
+        self._logged = record.trajectories
         set_bf16(self, self._bf16)
 
         spec = self.agent.spec

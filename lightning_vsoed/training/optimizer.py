@@ -5,7 +5,6 @@ processors, takes the matrices one by one, and cannot skip a step without a host
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -31,15 +30,17 @@ class GuardedAdam(torch.optim.Adam):
     def set_rates(self, adam: float, muon: float = 0.0) -> None:
         self.param_groups[0]["lr"], self.param_groups[1]["lr"] = adam, muon
 
-    def descend(self, loss: Tensor, clip: float | None, average: Callable[[Tensor], Any] | None = None) -> Tensor:
-        """Step on the gradients that the weights hold, unless they or ``loss`` are not finite.
+    def descend(self, loss: Tensor, clip: float | None) -> Tensor:
+        """Step on the gradients that the weights hold, unless they or ``loss`` are not finite."""
+        return self.apply(self.collect(loss), clip)
 
-        ``average`` takes the mean over ranks. The loss travels with the gradients, so all ranks
-        skip together. Returns 1 if the step was skipped, else 0.
-        """
+    def collect(self, loss: Tensor) -> Tensor:
+        """The weights' gradients in a row. A non-finite ``loss`` spoils it, so that all ranks skip together."""
         gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.weights]
-        flat = torch.cat([g.flatten() for g in gradients] + [0 * loss.detach().float().reshape(1)])
-        flat = average(flat) if average else flat
+        return torch.cat([g.flatten() for g in gradients] + [0 * loss.detach().float().reshape(1)])
+
+    def apply(self, flat: Tensor, clip: float | None) -> Tensor:
+        """Step on a collected gradient. Returns 1 if it was not finite and the step was skipped, else 0."""
         norm = flat.norm()
         self.found_inf = (~norm.isfinite()).float()
         flat = (flat if clip is None else flat * (clip / (norm + 1e-6)).clamp(max=1)).nan_to_num_(0.0, 0.0, 0.0)
