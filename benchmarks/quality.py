@@ -32,7 +32,7 @@ ROWS = {  # name: the arguments, minutes, seed
     "source-multi-model": ("--config source-multi --config goals/model", 6, 0),
     **{f"ces-{seed}": ("--config ces", 8, seed) for seed in range(2)},
     "ces-flow": ("--config ces-flow", 3, 0),
-    "sir-0": ("--config sir", 3.5, 0),
+    "sir-0": ("--config sir", 7.25, 0),
     "plume-0": ("--config plume", 19.5, 0),
 }
 
@@ -57,6 +57,7 @@ def fit(arguments: str, minutes: float, seed: int, folder: Path) -> float:
 
 
 def run_row(name: str, folder: Path, ship: bool) -> None:
+    os.environ["VSOED_CACHE"] = f"{folder.absolute()}-cache"  # its own, so that making a bank counts as time
     if not (folder / "wall-seconds").exists():
         seconds = fit(*ROWS[name], folder)
         (folder / "wall-seconds").write_text(f"{seconds:.0f}")

@@ -53,17 +53,26 @@ def decision() -> None:
     print(f"vsoed next: {statistics.median(times):.2f} s (median)")
 
 
-def ranks() -> None:
+def rate(devices: int, compile: bool) -> float:
     """Trajectories a second on `source` after its warm start, from the policy's own training curve."""
     import lightning_vsoed as vsoed
 
-    for devices in (1, 2):
-        with tempfile.TemporaryDirectory() as folder:
-            flags = f"--trainer.devices {devices} --trainer.max_steps 24 --model.warm_start 0 --evaluation.contrasts 10"
-            command = [*VSOED, "fit", "-c", "source", *flags.split(), "--trainer.default_root_dir", folder]
-            subprocess.run(command, check=True, capture_output=True)
-            curve = vsoed.Policy.load(Path(folder) / "policy.safetensors").provenance.curve
-        print(f"{devices} rank(s): {(curve[-1][1] - curve[2][1]) / (curve[-1][0] - curve[2][0]):.0f} a second")
+    with tempfile.TemporaryDirectory() as folder:
+        flags = f"--trainer.devices {devices} --trainer.max_steps 24 --model.warm_start 0 --model.compile {compile}"
+        flags += " --evaluation.contrasts 10 --data.validation_trajectories 4"
+        command = [*VSOED, "fit", "-c", "source", *flags.split(), "--trainer.default_root_dir", folder]
+        subprocess.run(command, check=True, capture_output=True)
+        curve = vsoed.Policy.load(Path(folder) / "policy.safetensors").provenance.curve
+    return (curve[-1][1] - curve[2][1]) / (curve[-1][0] - curve[2][0])
+
+
+def ranks() -> None:
+    one, two = rate(1, False), rate(2, False)
+    print(f"one rank: {one:.0f} a second; two: {two:.0f}, {two / one:.2f} times as many")
+
+
+def two_cores() -> None:
+    print(f"two compiled ranks: {rate(2, True):.0f} a second")
 
 
 def training(horizon: int = 30, batch_size: int = 64, iterations: int = 12) -> None:
@@ -164,7 +173,19 @@ def sir() -> None:
 
 FIGURES = {
     figure.__name__: figure
-    for figure in (spce, spce_ten_million, decision, ranks, training, long_horizon, large_batch, solver, surrogate, sir)
+    for figure in (
+        spce,
+        spce_ten_million,
+        decision,
+        ranks,
+        two_cores,
+        training,
+        long_horizon,
+        large_batch,
+        solver,
+        surrogate,
+        sir,
+    )
 }
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
-# Case 3: a stochastic epidemic, counted 10 times; makes a 2.2 GB bank.
+# Case 3: a stochastic epidemic, counted 10 times; makes a 0.8 GB bank.
 problem: sir
+problem_args: {bank_size: 300000}
 model:
   iterations: 1800
   encoder: {second_look: false}
+  optimizer: {muon_lr: 0.008}

@@ -4,5 +4,4 @@ problem_args:
   sources: [1, 2, 3]
 model:
   goal: {model: 0, parameters: 1, prediction: 0}
-  posterior: {correlations: 1}
   auxiliary: 0.1

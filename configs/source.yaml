@@ -2,5 +2,6 @@
 problem: source
 model:
   iterations: 600
+  posterior: {correlations: 1}
 data:
   batches: 8

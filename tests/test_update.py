@@ -1,6 +1,7 @@
 """The parts of the update, against naive computations."""
 
 import copy
+import warnings
 
 import problems
 import pytest
@@ -267,3 +268,46 @@ def test_training_on_a_gpu(problem):
     policy = vsoed.train(problem(), iterations=3, folder="run", progress=False)
     assert policy.provenance.iterations == 3
     assert policy.start().ask() == vsoed.Policy.load("run/policy.safetensors").start().ask()
+
+
+@pytest.mark.parametrize("posterior", ["mixture", "flow"])
+def test_scoring_each_model_on_its_own_rows_changes_nothing(posterior, monkeypatch):
+    problem = vsoed.cases.source(sources=[1, 2, 3], horizon=3)
+    module, batch = vsoed.VsOEDModule(problem, **SMALL, posterior={"kind": posterior}), roll_out(problem, None, 24)
+    belief, results = module.agent.belief, []
+    assert belief._rows_by_model(batch.model) is not None
+    for _ in range(2):
+        belief.zero_grad()
+        _, assessment = module._posterior_gradient(batch)
+        results.append([*assessment, [p.grad for p in belief.parameters()]])
+        monkeypatch.setattr(belief, "_rows_by_model", lambda model: None)
+    torch.testing.assert_close(*results, atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize("second_look", [True, False])
+def test_a_compiled_run_rolls_out_and_learns_as_a_plain_one(monkeypatch, second_look):
+    graphs, compile_with, modules = [], torch.compile, []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return graph
+
+    monkeypatch.setattr(torch, "compile", lambda function, **given: compile_with(function, backend=backend, **given))
+    torch._dynamo.reset()
+    for compile in (False, True):
+        encoder = {"width": 16, "second_look": second_look}
+        problem = vsoed.cases.source(horizon=5)
+        modules.append(vsoed.VsOEDModule(problem, encoder=encoder, compile=compile, bf16=False))
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", vsoed.VsOEDWarning)
+            fit(modules[-1], max_steps=2, data={"batches": 1})
+    assert len(graphs) == 2  # one for the update, and one for all stages of a rollout
+    plain, compiled = ([utility for *_, utility in module.record.curve] for module in modules)
+    assert compiled == pytest.approx(plain, abs=2e-3)
+
+
+def test_a_compiled_rollout_with_wrong_results_is_dropped(monkeypatch):
+    compile_with, layer, x = torch.compile, Hidden(3, 2), torch.ones(1, 3)
+    monkeypatch.setattr(torch, "compile", lambda function, **_: compile_with(function, backend=miscompiling))
+    with torch.no_grad(), pytest.warns(vsoed.VsOEDWarning, match="results differ"):
+        assert compiling.Compiled(layer)(x).equal(layer(x))

@@ -20,9 +20,11 @@ from ..training.checkpoint import KEY, read_checkpoint
 from ..training.data import TrajectoryDataModule
 from ..training.module import VsOEDModule
 from ..training.progress import BudgetBar
+from ..training.record import LIGHTNING_DEFAULT_EPOCHS
 from ..training.run_files import CHECKPOINT, RunFiles
 from ..training.signals import GracefulStop
 from ..training.train import TRAINER_DEFAULTS, accelerator, event_logger, quiet_lightning
+from .allocator import keep_freed_memory
 from .config import load_configs, take_configs
 from .problems import load_problem
 from .run_folder import default_folder, save_config
@@ -116,6 +118,9 @@ class VsOEDCLI(LightningCLI):
         options, trainer = self.options, self.options.trainer
         if trainer.accelerator == "auto":
             trainer.accelerator = accelerator()
+        if trainer.max_epochs == LIGHTNING_DEFAULT_EPOCHS:  # the module could not tell it from no limit at all
+            steps = trainer.max_epochs * options.model.iterations
+            trainer.max_steps = steps if trainer.max_steps < 0 else min(trainer.max_steps, steps)
         scoring = self.command in ("validate", "test")
         if options.get("ckpt_path") in ("last", "best") or (scoring and not options.ckpt_path):
             require(trainer.default_root_dir, "Give the run to use: --ckpt_path DIR/last.ckpt.")
@@ -155,6 +160,7 @@ class VsOEDCLI(LightningCLI):
             past.command = shlex.join(["vsoed", self.command, *self.given])
 
     def before_fit(self) -> None:
+        keep_freed_memory()
         if self.trainer.is_global_zero:
             folder = self.options.trainer.default_root_dir
             self.files.claim(folder, self.resumed)

@@ -13,6 +13,9 @@ from .heads import Posteriors
 from .layers import reserve
 from .settings import AgentSpec
 
+Act = Callable[[State, Posteriors | None, Tensor], Proposal]
+Reader = Callable[[Memory, Tensor], tuple[State, Posteriors | None]]
+
 
 class Agent(nn.Module):
     """A stochastic actor is deployed with a fixed table of noise, a row for each stage.
@@ -76,10 +79,10 @@ class Agent(nn.Module):
 class Follower:
     """A designer for one rollout at a time, which embeds each experiment only once."""
 
-    def __init__(self, agent: Agent, act: Callable[[State, Posteriors | None, Tensor], Proposal] | None = None) -> None:
-        self.agent, self.act = agent, act or agent.act
+    def __init__(self, agent: Agent, act: Act | None = None, read: Reader | None = None) -> None:
+        self.agent, self.act, self.read = agent, act or agent.act, read or agent.belief.state
         self.memory: Memory | None = None
 
     def __call__(self, designs: Tensor, observations: Tensor) -> Proposal:
         self.memory, latest = self.agent.remember(designs, observations, self.memory)
-        return self.act(*self.agent.belief.state(self.memory, latest), designs)
+        return self.act(*self.read(self.memory, latest), designs)

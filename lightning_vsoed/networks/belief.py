@@ -108,8 +108,13 @@ class Belief(nn.Module):
         """The posteriors after ``memory``, a row for each history."""
         raise NotImplementedError
 
-    def _score(self, posteriors: Posteriors, truth: Truth, stages: int) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """``log_q`` and ``sharpness`` of posteriors whose rows are ``[batch, stages]`` flattened."""
+    def _score(
+        self, posteriors: Posteriors, truth: Truth, stages: int, rows: list[Tensor] | None = None
+    ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """``log_q`` and ``sharpness`` of posteriors whose rows are ``[batch, stages]`` flattened.
+
+        With ``rows``, each model's densities hold only those of the batch.
+        """
         log_q: dict[str, Tensor] = {}
         sharpness: dict[str, Tensor] = {}
         if posteriors.log_models is not None:
@@ -117,19 +122,25 @@ class Belief(nn.Module):
             log_q["model"] = log_models.gather(-1, truth.model[:, None, None].expand(-1, stages, 1))[..., 0]
             sharpness["model"] = (log_models.exp() * log_models).sum(-1).detach()
         for quantity, density, point in zip(self.wanted, posteriors.densities, truth.points, strict=True):
+            point = point if rows is None else Point(*(x[rows[quantity.index]] for x in point))
             repeated = Point(*(x[:, None].expand(-1, stages, *x.shape[1:]).flatten(0, 1)[:, None] for x in point))
             log_prob = Quantity.log_prob(density, repeated).view(-1, stages)
             with torch.no_grad():
                 estimate = density.sharpness()
             estimate = log_prob.detach() if estimate is None else estimate.view(-1, stages)
-            own = (truth.model == quantity.index)[:, None]
-            log_q[quantity.target] = log_q.get(quantity.target, 0.0) + log_prob.where(own, 0.0)
-            sharpness[quantity.target] = sharpness.get(quantity.target, 0.0) + estimate.where(own, 0.0)
+            for totals, values in ((log_q, log_prob), (sharpness, estimate)):
+                if rows is None:
+                    values = values.where((truth.model == quantity.index)[:, None], 0.0)
+                else:
+                    values = values.new_zeros(len(truth.model), stages).index_copy(0, rows[quantity.index], values)
+                totals[quantity.target] = totals.get(quantity.target, 0.0) + values
         return log_q, sharpness
 
 
 class SharedBelief(Belief):
     """One encoder and one set of heads for all stages. Only the posteriors' likelihood trains them."""
+
+    encoder: AttentionEncoder
 
     def __init__(self, spec: AgentSpec) -> None:
         super().__init__(spec)
@@ -145,9 +156,11 @@ class SharedBelief(Belief):
 
     def forward(self, features: Tensor, truth: Truth) -> Assessment:
         encoding = self.encoder(features)
-        posteriors = self._heads(encoding)
-        log_q, sharpness = self._score(posteriors, truth, features.shape[1] + 1)
+        rows = self._rows_by_model(truth.model)
+        posteriors = self.heads(encoding.hidden, encoding.anchors.flatten(2), rows)
+        log_q, sharpness = self._score(posteriors, truth, features.shape[1] + 1, rows)
         with torch.no_grad():
+            posteriors = posteriors if rows is None else self._heads(encoding)
             state, anchors = self._summarize(encoding, posteriors, F.pad(features, (0, 0, 1, 0)))
             stages = torch.arange(features.shape[1], device=features.device)
         return Assessment(log_q, sharpness, State(state[:, :-1], anchors[:, :-1], stages))
@@ -158,11 +171,28 @@ class SharedBelief(Belief):
         stage = torch.full((1,), memory.stage, device=latest.device)
         return State(*self._summarize(encoding, posteriors, latest), stage), posteriors
 
+    def masked_state(self, sums: Tensor, rows: list[Tensor], stage: Tensor, latest: Tensor) -> tuple[State, Posteriors]:
+        """As :meth:`state`, with the same shapes at every stage, so that one compiled graph serves all."""
+        encoding = self.encoder.recall_masked(sums, rows, stage)
+        posteriors = self._heads(encoding)
+        return State(*self._summarize(encoding, posteriors, latest), stage), posteriors
+
     def posteriors(self, memory: Memory) -> Posteriors:
         return self._heads(self.encoder.recall(memory))
 
     def _heads(self, encoding: Encoding) -> Posteriors:
-        return self.heads(encoding.hidden.flatten(0, 1), encoding.anchors.flatten(2).flatten(0, 1))
+        return self.heads(encoding.hidden, encoding.anchors.flatten(2))
+
+    def _rows_by_model(self, model: Tensor) -> list[Tensor] | None:
+        """Each model's rows, if it pays to score it on those alone.
+
+        Their number depends on the draw, for which a GPU would have to wait and a graph be compiled again.
+        """
+        models = len(self.log_model_prior)
+        if models == 1 or model.device.type != "cpu" or torch.compiler.is_compiling():
+            return None
+        rows = [(model == index).nonzero()[:, 0] for index in range(models)]
+        return rows if all(len(own) for own in rows) else None
 
     def _summarize(self, encoding: Encoding, posteriors: Posteriors, latest: Tensor) -> tuple[Tensor, Tensor]:
         shape = encoding.hidden.shape[:2]
@@ -209,7 +239,7 @@ class StagewiseBelief(Belief):
         return max(1, stage * self.encoder.step)  # stage 0 reads one zero, and learns the prior
 
     def _heads(self, hidden: Tensor, stage: int) -> Posteriors:
-        return self.heads[str(stage)](hidden[:, : self._inputs(stage)], hidden[:, :0])
+        return self.heads[str(stage)](hidden[:, None, : self._inputs(stage)], hidden[:, None, :0])
 
     def _state(self, encoding: Encoding, stage: Tensor) -> State:
         one_hot = F.one_hot(stage, self.horizon).float().expand(len(encoding.hidden), -1, -1)

@@ -35,6 +35,13 @@ def _normalized(x: Tensor) -> Tensor:
     return F.layer_norm(x, x.shape[-1:])
 
 
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    """``a @ b``. A rollout's matrices are tiny, and a compiler does better with plain sums than a library does."""
+    if torch.compiler.is_compiling() and not torch.is_grad_enabled():
+        return (a[..., None, :] * b.mT[..., None, :, :]).sum(-1)
+    return a @ b
+
+
 class _Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -111,6 +118,11 @@ class AttentionEncoder(nn.Module):
             total, [x[..., : memory.stage + 1, :] for x in rows], total.new_full((1, 1), memory.stage), None
         )
 
+    def recall_masked(self, sums: Tensor, rows: list[Tensor], stage: Tensor) -> Encoding:
+        """The same from a memory's sums and whole rows, of which those after ``stage [1]`` are masked."""
+        unseen = (stage[:, None] < torch.arange(self.horizon + 1, device=stage.device)) * -1e9
+        return self._read(sums, rows, stage[:, None].float(), unseen)
+
     def _clock(self, stages: Tensor, batch: int) -> Tensor:
         return torch.cat([stages / self.horizon, stages.log1p() / 3], -1).expand(batch, -1, -1)
 
@@ -146,12 +158,12 @@ class AttentionEncoder(nn.Module):
         offsets = home.transpose(-1, -2) - raw[:, None, :, : self.positions].mT.contiguous()
         log_distance = (offsets.square().sum(-2) + 0.003).log()[:, None]
         bias = self.salience[:, None, None] * raw[:, None, None, :, self.positions]
-        logits = (query[..., :KEYS] / 2) @ keys.transpose(-1, -2) + (bias if unseen is None else bias + unseen)
+        logits = _product(query[..., :KEYS] / 2, keys.mT) + (bias if unseen is None else bias + unseen)
         attention = torch.addcmul(logits, query[..., KEYS:] + self.attraction[:, None, None], log_distance).softmax(-1)
-        found = (attention.flatten(1, 2) @ raw).unflatten(1, (HEADS, -1)).transpose(1, 2)
+        found = _product(attention.flatten(1, 2), raw).unflatten(1, (HEADS, -1)).transpose(1, 2)
         anchors = found[..., : self.positions]
         length = ((anchors - home).square().sum(-1, keepdim=True) + 1e-3).sqrt()
-        seen = [(attention @ values).transpose(1, 2), found, (anchors - home) / length, length.log()]
+        seen = [_product(attention, values).transpose(1, 2), found, (anchors - home) / length, length.log()]
         return torch.cat([part.flatten(-2) for part in seen], -1), anchors
 
 

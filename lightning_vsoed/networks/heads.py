@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..problem.spec import ModelSpec
 from ..problem.variables import width
-from .layers import constant, mlp
+from .layers import constant, log_softmax, mlp
 from .mixture import BoundedMixtureHead, Density, MixtureHead
 from .settings import AgentSpec
 from .standardize import Standardizer, Support
@@ -73,11 +73,7 @@ class Posteriors:
 
 
 class Heads(nn.Module):
-    """The model classifier and a density for each quantity.
-
-    Every head runs on every row, and rows of other models are masked afterwards. So shapes never
-    depend on the draw: a model with no sample is no special case, on one rank or on several.
-    """
+    """The model classifier and a density for each quantity."""
 
     def __init__(self, context: int, anchors: int, wanted: list[Quantity], spec: AgentSpec) -> None:
         super().__init__()
@@ -85,7 +81,7 @@ class Heads(nn.Module):
         self.classifier = None
         if "model" in spec.targets:
             self.classifier = mlp(context, settings.classifier, models, settings.activation, gain=0.3)
-        self.densities = nn.ModuleList()
+        self.densities, self.models = nn.ModuleList(), [quantity.index for quantity in wanted]
         for quantity in wanted:
             if settings.kind == "mixture":
                 self.densities.append(MixtureHead(context, anchors, quantity.map.size, settings))
@@ -96,7 +92,13 @@ class Heads(nn.Module):
 
                 self.densities.append(FlowHead(context, anchors, quantity.map.size, settings))
 
-    def forward(self, hidden: Tensor, anchors: Tensor) -> Posteriors:
-        """``hidden [rows, context]`` and ``anchors [rows, anchors]``."""
-        log_models = None if self.classifier is None else self.classifier(hidden).log_softmax(-1)
-        return Posteriors(log_models, [head(hidden, anchors) for head in self.densities])
+    def forward(self, hidden: Tensor, anchors: Tensor, rows: list[Tensor] | None = None) -> Posteriors:
+        """``hidden [batch, stages, context]`` and ``anchors [batch, stages, anchors]``, the first two axes flattened.
+
+        ``rows`` limits each model's densities to those of the batch.
+        """
+        whole = hidden.flatten(0, 1), anchors.flatten(0, 1)
+        own = [(hidden.index_select(0, r).flatten(0, 1), anchors.index_select(0, r).flatten(0, 1)) for r in rows or ()]
+        log_models = None if self.classifier is None else log_softmax(self.classifier(whole[0]))
+        heads = zip(self.densities, self.models, strict=True)
+        return Posteriors(log_models, [head(*(own[model] if own else whole)) for head, model in heads])

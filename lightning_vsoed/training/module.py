@@ -2,8 +2,6 @@
 
 import copy
 import dataclasses
-import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -30,13 +28,13 @@ from ..simulation.designer import Designer, Proposal
 from ..simulation.simulator import Simulator
 from . import checkpoint as checkpoints
 from .callbacks import ContrastiveEvaluation, EtaSchedule, ExplorationDecay
-from .compiling import WORTHWHILE_SECONDS, Compiled, has_compiler
+from .compiling import fastest
 from .learners import DeterministicLearner, Learner, StochasticLearner
 from .optimizer import GuardedAdam, rate_factor
 from .pilot import build_agent, warn_of_double_counting
-from .ranks import SharedSteps, max_over_ranks, mean_over_ranks
+from .ranks import Ranks
 from .record import RunRecord, Stopwatch
-from .rewards import critic_targets, information_rewards
+from .rewards import critic_targets, floored, rewards_and_utility
 from .settings import CriticSettings, OptimizerSettings, RewardSettings, as_settings, require_within
 from .settle import settle_noise
 from .trainer_limits import require_supported, take_time_limit
@@ -70,7 +68,7 @@ class VsOEDModule(LightningModule):
         seed: The seed of all random streams.
     """
 
-    _steps: SharedSteps
+    _ranks: Ranks
     _logged: int  # trajectories at the end of the last iteration
 
     def __init__(
@@ -128,30 +126,30 @@ class VsOEDModule(LightningModule):
 
         self.record, self.provenance = RunRecord(), Provenance(Goal(**self.weights), release=__version__, seed=seed)
         self.eta, self.exploration, self.vary_exploration = 1.0, 0.0, False  # the callbacks set these
-        self._assess: Callable[..., Assessment] = self.agent.belief.forward  # until it is compiled
+        self._assess, self._read = fastest(self.agent.belief, wanted=False, seconds_left=0)  # until training starts
         self.stop_signal = 0  # a signal's number, once any rank has had one
 
     # Algorithm 1 of the paper. The data module has done its first three lines.
 
     def training_step(self, batches: list[Trajectories], batch_idx: int) -> None:
         posterior_optimizer, critic_optimizer, actor_optimizer = self._set_rates()
-        settings, steps, logs = self.optimizer_settings, self._steps, []
+        settings, ranks, logs = self.optimizer_settings, self._ranks, []
         entropy = torch.full((), self.entropy * (1 - 0.8 * self.record.progress), device=self.device)
         for batch in batches:
             # Fit the posteriors, and pay each experiment by the new ones.
             for _ in range(settings.posterior_steps):
-                steps.need(posterior_optimizer)
+                ranks.finish_step(posterior_optimizer)
                 posterior_loss, assessment = self._posterior_gradient(batch)
-                steps.add(posterior_optimizer, posterior_loss)
+                ranks.order_step(posterior_optimizer, posterior_loss)
             with torch.no_grad():
                 if assessment is None or settings.posterior_steps > 1:
-                    steps.need(posterior_optimizer)
+                    ranks.finish_step(posterior_optimizer)
                     assessment = self.agent.belief.assess(batch)
                 rewards, utility = self._rewards(batch, assessment)
 
             # Fit the critic to its target.
             for _ in range(settings.critic_steps):
-                steps.need(critic_optimizer)
+                ranks.finish_step(critic_optimizer)
                 values, following = self.learner.values(self.agent, assessment.state, batch)
                 targets = critic_targets(rewards, following, self.discount, self.critic_settings.trace, self.eta)
                 huber = self.critic_settings.huber
@@ -159,20 +157,20 @@ class VsOEDModule(LightningModule):
                     F.mse_loss(values, targets) if huber is None else F.smooth_l1_loss(values, targets, beta=huber)
                 )
                 critic_loss.backward()
-                steps.add(critic_optimizer, critic_loss)
+                ranks.order_step(critic_optimizer, critic_loss)
 
             # Improve the actor; during the warm start it imitates the rule.
             if self.warm:
                 actor_loss = self.learner.imitation_loss(self.agent, assessment.state, batch)
             else:
                 if self.learner.CLIMBS_CRITIC:
-                    steps.need(critic_optimizer)
+                    ranks.finish_step(critic_optimizer)
                 actor_loss = self.learner.actor_loss(
                     self.agent, assessment.state, batch, targets - values.detach(), entropy
                 )
             actor_loss.backward(inputs=actor_optimizer.weights)  # and so none leaks into the critic
-            steps.add(actor_optimizer, actor_loss)
-            steps.need(actor_optimizer)
+            ranks.order_step(actor_optimizer, actor_loss)
+            ranks.finish_step(actor_optimizer)
             self.learner.follow(self.agent)
             logs.append(
                 torch.stack([utility.mean(), batch.costs.sum(1).mean(), posterior_loss, critic_loss, actor_loss])
@@ -182,31 +180,17 @@ class VsOEDModule(LightningModule):
     def _posterior_gradient(self, batch: Trajectories) -> tuple[Tensor, Assessment | None]:
         """The loss, whose gradient the weights then hold, and the assessment if it took one pass."""
         belief, parts = self.agent.belief, batch.split(self.optimizer_settings.chunk or len(batch))
-        total = batch.log_prior.new_zeros(())
+        total, nugget = batch.log_prior.new_zeros(()), self.reward_settings.nugget
         for part in parts:
             assessment = self._assess(belief.features(part.designs, part.observations), belief.truth(part))
-            log_q = sum(w * self._floored(assessment.log_q[t]).mean() for t, w in self.loss_weights.items())
+            log_q = sum(w * floored(assessment.log_q[t], nugget).mean() for t, w in self.loss_weights.items())
             loss = -log_q * (len(part) / len(batch))
             loss.backward()  # type: ignore[union-attr]
             total = total + loss.detach()  # type: ignore[union-attr]
         return total, assessment if len(parts) == 1 else None
 
-    def _floored(self, log_q: Tensor) -> Tensor:
-        nugget = self.reward_settings.nugget
-        return log_q.logaddexp(log_q.new_full((), math.log(nugget))) if nugget else log_q
-
     def _rewards(self, batch: Trajectories, assessment: Assessment) -> tuple[Tensor, Tensor]:
-        """Rewards ``[batch, horizon]``, and the utility ``[batch]`` as a score would report it."""
-        priors = self.agent.belief.log_priors(batch)
-        gain = sharpness = batch.log_prior.new_zeros(())
-        utility = -batch.costs.sum(1)
-        for target, weight in self.weights.items():
-            log_q = assessment.log_q[target]
-            prior = self.agent.belief.stand_in_prior(batch) if target == "prediction" else priors[target]
-            gain = gain + weight * (self._floored(log_q) - prior[:, None])
-            sharpness = sharpness + weight * assessment.sharpness[target]
-            utility = utility + weight * (log_q[:, -1] - priors[target])
-        return information_rewards(gain, sharpness, self.problem.horizon, self.reward_settings) - batch.costs, utility
+        return rewards_and_utility(self.agent.belief, batch, assessment, self.weights, self.reward_settings)
 
     def _set_rates(self) -> list[GuardedAdam]:
         settings, record = self.optimizer_settings, self.record
@@ -218,25 +202,16 @@ class VsOEDModule(LightningModule):
         return optimizers
 
     def _finish_iteration(self, logs: Tensor) -> None:
-        """Agree with the other ranks on the clock and on stopping. The host waits for the device here."""
+        """Agree with the other ranks on the clock and on stopping, and log."""
         # Lightning counts wrapped steps. One with no gradients makes global_step count iterations.
         self.optimizers()[2].step()  # type: ignore[index]
-        features, record, ranks = self.agent.belief.features, self.record, self.trainer.world_size
-        own = features.lowest.new_tensor([self._stopwatch.read(), self.stop_signal])
-        agreed = max_over_ranks(torch.cat([own, -features.lowest, features.highest]), ranks)
-        features.lowest.copy_(-agreed[2:].chunk(2)[0])
-        features.highest.copy_(agreed[2:].chunk(2)[1])
-        logs = mean_over_ranks(logs, ranks)
-        seconds, signal, skipped, *means = torch.cat([agreed[:2], self._steps.skipped[None], logs]).tolist()
-        self._steps.skipped.zero_()
-
+        record = self.record
+        seconds, signal, skipped, means = self._ranks.agree(
+            self._stopwatch.read(), self.stop_signal, self.agent.belief.features, logs
+        )
         rate = (record.trajectories - self._logged) / max(seconds - record.seconds, 1e-9)
-        self._logged, self.agreed_signal = record.trajectories, int(signal)
-        record.iterations, record.seconds = record.iterations + 1, seconds
-        record.skipped_steps += int(skipped)
-        record.failing_iterations = record.failing_iterations + 1 if skipped else 0
-        if math.isfinite(means[0]):
-            record.add_utility(means[0])
+        self._logged, self.agreed_signal = record.trajectories, signal
+        record.add_iteration(seconds, skipped, utility=means[0])
         if signal or record.progress >= 1 or record.failing_iterations >= PATIENCE:
             self.trainer.should_stop = True
         if record.progress >= 1:
@@ -270,7 +245,7 @@ class VsOEDModule(LightningModule):
                 action, log_prob = self.learner.explore(self.agent, state, past, noise)
             return Proposal(self.agent.decode(action, past), action, log_prob)
 
-        return Follower(self.agent, act)
+        return Follower(self.agent, act, self._read)
 
     def policy(self) -> Policy:
         """A self-contained copy of the policy as it stands."""
@@ -348,17 +323,11 @@ class VsOEDModule(LightningModule):
             )
         record.ranks, record.failing_iterations = trainer.world_size, 0
         trainer.should_stop = record.progress >= 1
-        self._steps = SharedSteps(self.optimizer_settings.clip, trainer.world_size, self.device)
+        self._ranks = Ranks(self.optimizer_settings.clip, trainer.world_size, self.device)
         self._logged = record.trajectories
         set_bf16(self, self._bf16)
-
-        spec = self.agent.spec
-        worthwhile = (
-            record.max_seconds or 0
-        ) - record.seconds >= WORTHWHILE_SECONDS and spec.encoder.kind == "attention"
-        wanted = worthwhile and has_compiler() if self.use_compile is None else self.use_compile
-        if wanted and spec.posterior.kind != "flow":  # nflows selects by value, which a compiled graph cannot
-            self._assess = Compiled(self.agent.belief)
+        seconds_left = (record.max_seconds or 0) - record.seconds
+        self._assess, self._read = fastest(self.agent.belief, self.use_compile, seconds_left)
 
     def on_train_end(self) -> None:
         if self.record.failing_iterations >= PATIENCE:

@@ -8,43 +8,52 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..networks.features import Features
 from .optimizer import GuardedAdam
 
 
-def mean_over_ranks(values: Tensor, ranks: int) -> Tensor:
-    """In place."""
-    if ranks > 1:
-        dist.all_reduce(values)
-        values /= ranks
-    return values
+class Ranks:
+    """All ``count`` ranks, which step on their mean gradient. A step waits until it is needed, so that
+    several share a message."""
 
-
-def max_over_ranks(values: Tensor, ranks: int) -> Tensor:
-    """In place."""
-    if ranks > 1:
-        dist.all_reduce(values, dist.ReduceOp.MAX)
-    return values
-
-
-class SharedSteps:
-    """Optimizer steps on the ranks' mean gradient. They wait until one is needed, and then share a message."""
-
-    def __init__(self, clip: float | None, ranks: int, device: torch.device) -> None:
-        self.clip, self.ranks = clip, ranks
-        self.skipped = torch.zeros((), device=device)
+    def __init__(self, clip: float | None, count: int, device: torch.device) -> None:
+        self.clip, self.count = clip, count
+        self._skipped = torch.zeros(1, device=device)
         self._waiting: dict[GuardedAdam, Tensor] = {}
 
-    def add(self, optimizer: GuardedAdam, loss: Tensor) -> None:
-        """Order a step on the gradient of ``loss``, which the optimizer's weights hold."""
+    def order_step(self, optimizer: GuardedAdam, loss: Tensor) -> None:
+        """On the gradient of ``loss``, which the optimizer's weights hold."""
         self._waiting[optimizer] = optimizer.collect(loss)
 
-    def need(self, optimizer: GuardedAdam) -> None:
-        """Bring this optimizer's network up to date."""
+    def finish_step(self, optimizer: GuardedAdam) -> None:
+        """If this optimizer has a step waiting, take all that wait."""
         if optimizer not in self._waiting:
             return
         gradients = list(self._waiting.values())
-        if self.ranks > 1:
-            gradients = list(mean_over_ranks(torch.cat(gradients), self.ranks).split([len(g) for g in gradients]))
+        if self.count > 1:
+            gradients = list(self._mean(torch.cat(gradients)).split([len(gradient) for gradient in gradients]))
         for waiting, gradient in zip(self._waiting, gradients, strict=True):
-            self.skipped += waiting.apply(gradient, self.clip)
+            self._skipped += waiting.apply(gradient, self.clip)
         self._waiting.clear()
+
+    def agree(
+        self, seconds: float, signal: int, features: Features, logs: Tensor
+    ) -> tuple[float, int, int, list[float]]:
+        """End an iteration: the latest clock, any rank's signal, the steps skipped, and the mean of ``logs``.
+
+        The observations' range in ``features`` becomes that of all ranks. The host waits for the device here.
+        """
+        largest = torch.cat([features.lowest.new_tensor([seconds, signal]), -features.lowest, features.highest])
+        if self.count > 1:
+            dist.all_reduce(largest, dist.ReduceOp.MAX)
+        features.lowest.copy_(-largest[2:].chunk(2)[0])
+        features.highest.copy_(largest[2:].chunk(2)[1])
+        seconds, signalled, skipped, *means = torch.cat([largest[:2], self._skipped, self._mean(logs)]).tolist()
+        self._skipped.zero_()
+        return seconds, int(signalled), int(skipped), means
+
+    def _mean(self, values: Tensor) -> Tensor:
+        """In place."""
+        if self.count > 1:
+            dist.all_reduce(values)
+        return values.div_(self.count)

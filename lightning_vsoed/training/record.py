@@ -1,5 +1,6 @@
 """A run's budget and how much of it is spent. All ranks hold the same record."""
 
+import math
 import time
 import uuid
 from dataclasses import dataclass, field
@@ -42,6 +43,13 @@ class RunRecord:
             self.max_iterations, self.max_seconds = min(counts, default=None), seconds
         elif not self.max_iterations and not self.max_seconds:
             self.max_iterations = default_iterations
+
+    def add_iteration(self, seconds: float, skipped: int, utility: float) -> None:
+        self.iterations, self.seconds = self.iterations + 1, seconds
+        self.skipped_steps += skipped
+        self.failing_iterations = self.failing_iterations + 1 if skipped else 0
+        if math.isfinite(utility):
+            self.add_utility(utility)
 
     def add_utility(self, utility: float) -> None:
         self.pending.append(utility)

@@ -1,10 +1,34 @@
 """One-point rewards and the critic's targets."""
 
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..networks.belief import Assessment, Belief
+from ..problem.trajectories import Trajectories
 from .settings import RewardSettings
+
+
+def floored(log_q: Tensor, nugget: float) -> Tensor:
+    return log_q.logaddexp(log_q.new_full((), math.log(nugget))) if nugget else log_q
+
+
+def rewards_and_utility(
+    belief: Belief, batch: Trajectories, assessment: Assessment, weights: dict[str, float], settings: RewardSettings
+) -> tuple[Tensor, Tensor]:
+    """Rewards ``[batch, horizon]``, and the utility ``[batch]`` as a score would report it."""
+    priors = belief.log_priors(batch)
+    gain = sharpness = batch.log_prior.new_zeros(())
+    utility = -batch.costs.sum(1)
+    for target, weight in weights.items():
+        log_q = assessment.log_q[target]
+        prior = belief.stand_in_prior(batch) if target == "prediction" else priors[target]
+        gain = gain + weight * (floored(log_q, settings.nugget) - prior[:, None])
+        sharpness = sharpness + weight * assessment.sharpness[target]
+        utility = utility + weight * (log_q[:, -1] - priors[target])
+    return information_rewards(gain, sharpness, belief.horizon, settings) - batch.costs, utility
 
 
 def information_rewards(gain: Tensor, sharpness: Tensor, horizon: int, settings: RewardSettings) -> Tensor:
