@@ -24,16 +24,16 @@ RESULTS = ROOT / "benchmarks" / "results"
 SCORED_BY_SPCE_ALONE = ("source-5min", "source-bare", "source-paper", "source-multi-0", "ces")
 SCORE_SEED = 1000  # no run has it
 ROWS = {  # name: the arguments, minutes, seed
-    **{f"source-{seed}": ("--config source", 10, seed) for seed in range(2)},
+    **{f"source-{seed}": ("--config source", 10, seed) for seed in range(3)},
     "source-5min": ("--config source", 5, 0),
     "source-bare": ("--config source --problem_args.hints false", 6, 0),
     "source-paper": ("--config paper/source-gmm-iig", 20, 0),
     "source-multi-0": ("--config source-multi", 9, 0),
     "source-multi-model": ("--config source-multi --config goals/model", 6, 0),
-    **{f"ces-{seed}": ("--config ces", 8, seed) for seed in range(2)},
+    **{f"ces-{seed}": ("--config ces", 14.5, seed) for seed in range(3)},
     "ces-flow": ("--config ces-flow", 3, 0),
     "sir-0": ("--config sir", 7.25, 0),
-    "plume-0": ("--config plume", 19.5, 0),
+    "plume-0": ("--config plume --trainer.devices 2", 19, 0),
 }
 
 
@@ -57,7 +57,8 @@ def fit(arguments: str, minutes: float, seed: int, folder: Path) -> float:
 
 
 def run_row(name: str, folder: Path, ship: bool) -> None:
-    os.environ["VSOED_CACHE"] = f"{folder.absolute()}-cache"  # its own, so that making a bank counts as time
+    # Empty caches, so that making a bank and compiling count as time.
+    os.environ["VSOED_CACHE"] = os.environ["TORCHINDUCTOR_CACHE_DIR"] = f"{folder.absolute()}-cache"
     if not (folder / "wall-seconds").exists():
         seconds = fit(*ROWS[name], folder)
         (folder / "wall-seconds").write_text(f"{seconds:.0f}")

@@ -5,5 +5,5 @@ model:
   encoder: {second_look: false}
   actor: {kind: deterministic}
   entropy: 0.035
-  optimizer: {muon_lr: 0.007}
+  optimizer: {muon_lr: 0.005}
   critic: {discount: 0.9}

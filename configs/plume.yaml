@@ -3,10 +3,11 @@ problem: plume
 model:
   iterations: 1200
   goal: {model: 0, parameters: 1, prediction: 0}
-  encoder: {blocks: 2}
+  encoder: {blocks: 3, second_look: false}
   posterior: {correlations: 1}
-  entropy: 0.02
-  auxiliary: 0.1
-  warm_start: 0.1
+  optimizer: {muon_lr: 0.004, posterior_lr: 1.0e-3}
+  entropy: 0.007
+  auxiliary: 0.05
+  warm_start: 0
 data:
   batches: 8

@@ -5,3 +5,5 @@ problem_args:
 model:
   goal: {model: 0, parameters: 1, prediction: 0}
   auxiliary: 0.1
+data:
+  batch_size: 64

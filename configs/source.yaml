@@ -4,4 +4,5 @@ model:
   iterations: 600
   posterior: {correlations: 1}
 data:
+  batch_size: 128
   batches: 8

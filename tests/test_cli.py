@@ -16,6 +16,7 @@ from torch.distributions import Normal
 
 import lightning_vsoed as vsoed
 from lightning_vsoed.cli.config import load_configs
+from lightning_vsoed.cli.lightning import VsOEDCLI
 
 CONFIGS = sorted(
     path.relative_to(ROOT / "configs").with_suffix("").as_posix() for path in ROOT.glob("configs/**/*.yaml")
@@ -24,16 +25,15 @@ FIT = ["fit", "--config", "quickstart", *TINY_FLAGS, "--trainer.default_root_dir
 SMALL_CASE = {"sir": {"bank_size": 64, "test_size": 64}, "plume": {"solves": 20, "surrogate_steps": 20}}
 
 
-@pytest.mark.parametrize("name", CONFIGS)
+@pytest.mark.parametrize("name", [*CONFIGS, "plume goals/model-prediction"])
 def test_every_shipped_config_trains_a_policy_that_loads(cli, name):
-    config = load_configs([name])
+    config = load_configs(name.split())
     Path("small.yaml").write_text(yaml.dump({"problem_args": {"horizon": 2} | SMALL_CASE.get(config["problem"], {})}))
     flags = "--data.batch_size 8 --data.trajectories 16 --data.prefill 16"
     flags += " --data.validation_trajectories 8 --evaluation.contrasts 30"
     args = [
         "fit",
-        "-c",
-        name,
+        *(word for part in name.split() for word in ("-c", part)),
         "-c",
         "small.yaml",
         "--trainer.max_steps",
@@ -51,7 +51,7 @@ def test_every_shipped_config_trains_a_policy_that_loads(cli, name):
     policy = vsoed.Policy.load("run/policy.safetensors")
     assert policy.provenance.iterations == 2
     assert list(policy.start().ask()) == policy.design_names
-    assert name in cli("configs")[1]
+    assert name.split()[-1] in cli("configs")[1]
 
 
 def test_the_papers_networks_have_the_sizes_of_its_tables():
@@ -91,6 +91,12 @@ def test_a_run_from_fit_to_the_report(cli):
     assert f"this policy   {scores['policy']['information']['mean']:.2f} ±" in tested
     assert cli("report", "run", *effort)[0] == 0
     assert Path("run/report.html").read_text().count("data:image/png") == 6
+
+
+def test_a_thousand_epochs_are_a_budget_like_any_other(monkeypatch):
+    monkeypatch.setattr(VsOEDCLI, "_run_subcommand", lambda self, name: None)
+    flags = ["-c", "quickstart", "--trainer.max_epochs", "1000", "--model.iterations", "3", "--trainer.logger", "false"]
+    assert VsOEDCLI("fit", flags).trainer.max_steps == 3000
 
 
 def test_a_seed_fixes_the_result(cli):
