@@ -4,6 +4,6 @@ model:
   iterations: 2000
   encoder: {second_look: false}
   actor: {kind: deterministic}
-  entropy: 0.035
-  optimizer: {muon_lr: 0.005}
-  critic: {discount: 0.9}
+  entropy: 0.1  # with less, an actor this fast runs into a corner
+  optimizer: {muon_lr: 0.007, actor_lr: 2.0e-3, critic_lr: 2.5e-3}
+exploration: {scale: 0.2}

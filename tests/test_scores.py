@@ -108,6 +108,15 @@ def test_pruning_equals_the_plain_computation(make, by_stage, monkeypatch):
     assert max(evaluated) <= evidence.CHUNK
 
 
+def test_a_lone_row_does_not_end_the_pruning():
+    problem = vsoed.cases.source()
+    batch, likelihood = near_the_truth(problem, 2), evidence.Likelihood(Simulator(problem), 0)
+    for rows in (batch, batch[:1]):
+        truth = unpack(problem.models[0].prior.variables, rows.parameters.float())
+        likelihood.of_truth(truth, rows.designs.float(), rows.observations)
+    assert likelihood.ceiling == pytest.approx(-math.log(0.5 * math.sqrt(2 * math.pi)))
+
+
 def test_a_likelihood_whose_support_moves():
     """y is uniform within 0.5 of theta, itself uniform on [0, 1]: the information is 1/2."""
     model = vsoed.Model(lambda p, d: {"y": Uniform(p["theta"] - 0.5, p["theta"] + 0.5)}, {"theta": Uniform(0.0, 1.0)})

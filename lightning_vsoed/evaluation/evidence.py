@@ -153,13 +153,14 @@ class Likelihood:
             term, own = _log_prob_and_ceiling(distribution, value)
             terms.append(term.flatten(1).sum(1) if term.dim() > 1 else term)
             ceiling += own
-        self.ceiling = max(self.ceiling, ceiling)
+        if len(design) > 1:  # one row cannot show that a scale is one number, and would end all pruning
+            self.ceiling = max(self.ceiling, ceiling)
         return sum(terms[1:], terms[0])
 
 
 def _log_prob_and_ceiling(distribution: Distribution, value: Tensor) -> tuple[Tensor, float]:
     """The ceiling is known for probabilities, and for a normal whose scale was one number."""
-    if type(distribution) is Normal and len(value) > 1 and not any(distribution.scale.stride()):
+    if type(distribution) is Normal and not any(distribution.scale.stride()):
         scale = float(distribution.scale[0].flatten()[0])
         peak = -math.log(scale) - 0.5 * math.log(2 * math.pi)
         z = (distribution.loc - value).div_(scale * math.sqrt(2))
