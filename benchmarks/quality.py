@@ -2,8 +2,8 @@
 
     python benchmarks/quality.py [ROW ...] [--folder runs/benchmarks] [--ship]
 
-Each row runs on one thread, so two may run side by side. A row that has been trained is only scored
-again. Results go to benchmarks/results/ROW.json, and with --ship the cases' policies to data/policies/.
+Each row but the plume's runs on one thread, so two may run side by side. A row that has been trained is
+only scored again. Results go to benchmarks/results/ROW.json, and with --ship the cases' policies to data/policies/.
 """
 
 import argparse
@@ -26,14 +26,14 @@ SCORE_SEED = 1000  # no run has it
 ROWS = {  # name: the arguments, minutes, seed
     **{f"source-{seed}": ("--config source", 10, seed) for seed in range(3)},
     "source-5min": ("--config source", 5, 0),
-    "source-bare": ("--config source --problem_args.hints false", 10, 0),
+    "source-bare": ("--config source --problem_args.hints false", 19, 0),
     "source-paper": ("--config paper/source-gmm-iig", 20, 0),
     "source-multi-0": ("--config source-multi", 9, 0),
-    "source-multi-model": ("--config source-multi --config goals/model", 8, 0),
+    "source-multi-model": ("--config source-multi --config goals/model", 20, 0),
     **{f"ces-{seed}": ("--config ces", 6, seed) for seed in range(3)},
     "ces-flow": ("--config ces-flow", 3, 0),
     "sir-0": ("--config sir", 7.25, 0),
-    "plume-0": ("--config plume --trainer.devices 2", 19.1, 0),
+    "plume-0": ("--config plume --trainer.devices 2", 19, 0),
 }
 
 
