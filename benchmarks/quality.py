@@ -26,7 +26,7 @@ SCORE_SEED = 1000  # no run has it
 ROWS = {  # name: the arguments, minutes, seed
     **{f"source-{seed}": ("--config source", 10, seed) for seed in range(3)},
     "source-5min": ("--config source", 5, 0),
-    "source-bare": ("--config source --problem_args.hints false", 19, 0),
+    "source-bare": ("--config source --problem_args.hints false", 10, 0),
     "source-paper": ("--config paper/source-gmm-iig", 20, 0),
     "source-multi-0": ("--config source-multi", 9, 0),
     "source-multi-model": ("--config source-multi --config goals/model", 20, 0),

@@ -4,9 +4,10 @@ model:
   iterations: 1200
   goal: {model: 0, parameters: 1, prediction: 0}
   encoder: {blocks: 3, second_look: false}
+  actor: {pattern: 0.7}
   posterior: {correlations: 1}
   optimizer: {muon_lr: 0.004, posterior_lr: 1.0e-3}
-  entropy: 0.007
+  entropy: 0.004
   auxiliary: 0.05
   warm_start: 0
 data:

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import torch
+from lightning.pytorch import Trainer
 from torch.distributions import Bernoulli, Dirichlet, LogNormal, Normal, Poisson, Uniform
 
 import lightning_vsoed as vsoed
@@ -40,6 +41,13 @@ def quick(problem, iterations, data=None, **settings):
     """A policy with small networks."""
     merged = {key: SMALL.get(key, {}) | value if isinstance(value, dict) else value for key, value in settings.items()}
     return vsoed.train(problem, iterations=iterations, progress=False, data=data, **(SMALL | merged))
+
+
+def fit(module, *callbacks, data=None, **flags):
+    trainer = Trainer(logger=False, enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
+                      limit_val_batches=0, accelerator="cpu", callbacks=list(callbacks), **flags)  # fmt: skip
+    trainer.fit(module, datamodule=vsoed.TrajectoryDataModule(**{"batch_size": 16} | (data or {})))
+    return trainer
 
 
 def run(*args, **options):

@@ -17,6 +17,7 @@ from lightning_vsoed.training.checkpoint import KEY, read_checkpoint
 
 SOURCE = ["-c", "source", "--problem_args.horizon", 3, "--model.warm_start", 0.6]
 DECAY = ["-c", "quickstart"]
+LEARNED_RULE = [*DECAY, "--model.warm_start", 0.6]
 REPLAY = [
     "--problem",
     "problems:banked",
@@ -40,7 +41,7 @@ def wait_for(condition, process):
         time.sleep(0.002)
 
 
-@pytest.mark.parametrize(("name", "flags"), [("SIGINT", SOURCE), ("SIGTERM", REPLAY)])
+@pytest.mark.parametrize(("name", "flags"), [("SIGINT", SOURCE), ("SIGINT", LEARNED_RULE), ("SIGTERM", REPLAY)])
 def test_a_signal_saves_and_the_run_resumes_bit_for_bit(cli, name, flags):
     flags = [*flags, "--trainer.max_steps", 20, "--model.iterations", 4]
     assert cli(*arguments("whole", *flags))[0] == 0
@@ -153,13 +154,13 @@ def test_a_checkpoint_runs_nothing_and_a_bad_one_is_refused(cli, monkeypatch):
     Path("pickle.ckpt").write_bytes(pickle.dumps(Planted()))
     torch.save(ours | {"extra": Planted()}, "code.ckpt")
     torch.save({"state_dict": {}}, "foreign.ckpt")
-    torch.save(ours | {KEY: ours[KEY] | {"format_version": 2}}, "newer.ckpt")
+    torch.save(ours | {KEY: ours[KEY] | {"format_version": 3}}, "newer.ckpt")
     messages = {
         "cut": "cut short",
         "pickle": "plain data",
         "code": "plain data",
         "foreign": "not a lightning-vsoed",
-        "newer": "version 2",
+        "newer": "version 3",
     }
     for name, message in messages.items():
         status, _, error = cli(*arguments("other", *DECAY, "--ckpt_path", f"{name}.ckpt"))

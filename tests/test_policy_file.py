@@ -78,7 +78,7 @@ def test_design_takes_tensors_and_arrays_and_refuses_the_rest(decay_policy):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda m, t: m.update(format_version="2"), "format version 2"),
+        (lambda m, t: m.update(format_version="3"), "format version 3"),
         (lambda m, t: m.clear(), "not a lightning-vsoed policy"),
         (lambda m, t: m.update(spec="[" * 100_000), "damaged"),
         (lambda m, t: m["spec"]["problem"].update(horizon=10**12), "horizon is"),
@@ -141,6 +141,29 @@ def test_the_files_of_format_1_open_whole(cli):
     )  # fmt: skip
     assert status == 0, error
     assert vsoed.Policy.load("v1/policy.safetensors").provenance.curve[:2] == policy.provenance.curve
+
+
+def test_a_policy_of_format_2_opens_whole():
+    expected = json.loads((FIXTURES / "v2" / "expected.json").read_text())
+    policy = vsoed.Policy.load(FIXTURES / "v2" / "policy.safetensors")
+    design = policy.design(expected["designs"], expected["observations"])
+    np.testing.assert_allclose(design, expected["design"], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("version", "pattern"), [(1, 0), (2, 0.5)])
+def test_a_checkpoint_resumes_whole_from_before_and_after_the_learned_rule(cli, version, pattern):
+    path = FIXTURES / f"v{version}" / "decay.ckpt"
+    status, _, error = cli(
+        "fit", "-c", FIXTURES / "v1" / "settings.yaml", "--problem", "decay", "--model.encoder.second_look", "false",
+        "--ckpt_path", path, "--trainer.max_steps", 3, "--trainer.default_root_dir", "run",
+        "--model.optimizer.actor_lr", 0, "--model.warm_start", 0, "--model.actor.pattern", pattern,
+    )  # fmt: skip
+    assert status == 0, error
+    old, new = torch.load(path), torch.load("run/last.ckpt")
+    assert old["lightning_vsoed"]["format_version"] == version
+    kept = [name for name in old["state_dict"] if name.startswith(("agent.actor.", "rule."))]
+    assert kept and all(old["state_dict"][name].equal(new["state_dict"][name]) for name in kept)
+    assert new["optimizer_states"][0]["state"][0]["step"] == 3
 
 
 @pytest.mark.parametrize("name", ["source", "source-multi", "ces", "sir", "plume"])

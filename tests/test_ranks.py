@@ -46,6 +46,13 @@ def test_a_time_limit_and_the_end_of_the_warm_start_do_not_split_the_ranks():
             assert float(rank["logged"][f"validation/{name}_stderr"]) == pytest.approx(alone[key]["stderr"], abs=1e-4)
 
 
+def test_the_ranks_learn_one_rule():
+    result = fit("run", *TWO, *SOURCES, "--problem_args.hints", "false", "--trainer.max_steps", 5)
+    assert result.returncode == 0, result.stderr
+    first, _ = both_ranks("run")
+    assert first["seen"][0]["warm"] and any(name.startswith("rule.") for name in first["weights"])
+
+
 def scores_in_one_process(policy, problem):
     simulator, agent = simulator_for(policy, problem), policy._agent
     scorer = Scorer(simulator, {"parameters": 1.0}, agent.belief.stages, 10_000)

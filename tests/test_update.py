@@ -6,8 +6,8 @@ import warnings
 import problems
 import pytest
 import torch
-from lightning.pytorch import Callback, Trainer
-from problems import SMALL, linear, roll_out
+from lightning.pytorch import Callback
+from problems import SMALL, fit, linear, roll_out
 
 import lightning_vsoed as vsoed
 from lightning_vsoed.networks.layers import Hidden
@@ -17,13 +17,6 @@ from lightning_vsoed.training.optimizer import GuardedAdam
 from lightning_vsoed.training.replay import ReplayBuffer
 from lightning_vsoed.training.rewards import critic_targets, information_rewards
 from lightning_vsoed.training.settings import RewardSettings
-
-
-def fit(module, *callbacks, data=None, **flags):
-    trainer = Trainer(logger=False, enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
-                      limit_val_batches=0, accelerator="cpu", callbacks=list(callbacks), **flags)  # fmt: skip
-    trainer.fit(module, datamodule=vsoed.TrajectoryDataModule(**{"batch_size": 16} | (data or {})))
-    return trainer
 
 
 @pytest.mark.parametrize("encoder", ["attention", "padded"])
@@ -97,6 +90,21 @@ def test_muon_steps_as_torchs_does():
         assert (a.weight - b.weight).norm() < 0.1 * (b.weight - before.weight).norm()
 
 
+def test_the_pattern_moves_each_stage_by_its_own_step_and_is_learned():
+    module = vsoed.VsOEDModule(linear(horizon=200), **SMALL | {"actor": {"pattern": 0.7}}, warm_start=0)
+    agent, actor = module.agent, module.agent.actor
+    batch = roll_out(linear(horizon=200), None, 3)
+    inputs = agent.belief.assess(batch).state, agent.reach, agent.space.allowed_by_stage(batch.designs)
+    plain = copy.deepcopy(actor)
+    plain.pattern = None
+    steps = (actor(*inputs).mean - plain(*inputs).mean).detach()
+    torch.testing.assert_close(steps, steps[:1, :, :1].expand_as(steps))
+    assert float(steps[0, :, 0].std()) == pytest.approx(0.7, abs=0.1)
+    before = actor.pattern.rows.clone()
+    fit(module, max_steps=1, data={"batch_size": 4, "batches": 1})
+    assert (actor.pattern.rows != before).all()
+
+
 def test_chunks_give_the_whole_batchs_gradient():
     batch, gradients = roll_out(linear(), None, 50), []
     for chunk in (None, 16):
@@ -118,7 +126,7 @@ def test_schedules_follow_the_run_and_steps_count_iterations():
     module = vsoed.VsOEDModule(linear(), iterations=8, optimizer={"decay": 0.5, "actor_lr": 0.01})
     trainer = fit(module, vsoed.EtaSchedule(0, 0.5), vsoed.ExplorationDecay(0.2, 0.5), Watch(), max_steps=4)
     assert trainer.global_step == module.record.iterations == 4
-    assert len(trainer.optimizers) == 3
+    assert len(trainer.optimizers) == 4  # the last is the learned rule's
     expected = [[min(1, k / 2), 0.2 * 0.25**k, 0.01 * 0.25**k] for k in range(4)]
     torch.testing.assert_close(torch.tensor(seen), torch.tensor(expected))
 
@@ -144,10 +152,10 @@ def test_the_actors_loss_leaves_the_critic_alone_and_targets_follow():
 
 
 @pytest.mark.parametrize("warm_start", [0.0, 0.5])
-@pytest.mark.parametrize("actor", ["stochastic", "deterministic"])
-def test_exploration_and_the_warm_start_never_see_the_truth(actor, warm_start):
+@pytest.mark.parametrize(("actor", "hints"), [("stochastic", True), ("stochastic", False), ("deterministic", True)])
+def test_exploration_and_the_warm_start_never_see_the_truth(actor, hints, warm_start):
     """The same noise with other parameters must give the same first design, and the rule must be in use."""
-    problem = vsoed.cases.source(horizon=2)
+    problem = vsoed.cases.source(horizon=2, hints=hints)
     module = vsoed.VsOEDModule(problem, actor={"kind": actor}, warm_start=warm_start)
     module.exploration = 0.1
     assert module.warm == bool(warm_start)

@@ -40,16 +40,17 @@ class _Body(nn.Module):
 
 
 class _Table(nn.Module):
-    """In place of a body: outputs that depend on the stage alone."""
+    """Outputs that depend on the stage alone. It can stand in for a body."""
 
-    def __init__(self, horizon: int, outputs: int) -> None:
+    PACE = 15  # a lone number must move much faster than a network's weights do
+
+    def __init__(self, horizon: int, outputs: int, spread: float = 0.45) -> None:
         super().__init__()
         reserve(horizon * outputs)
-        self.rows = nn.Parameter(0.03 * torch.randn(horizon, outputs))
+        self.rows = nn.Parameter(spread / self.PACE * torch.randn(horizon, outputs))
 
     def forward(self, inputs: Tensor, stage: Tensor) -> Tensor:
-        # A lone number must move much faster than a network's weights do.
-        return 15 * F.embedding(stage, self.rows).expand(len(inputs), -1, -1)
+        return self.PACE * F.embedding(stage, self.rows).expand(len(inputs), -1, -1)
 
 
 def _actor_body(belief: Belief, settings: ActorSettings, outputs: int) -> nn.Module:
@@ -129,6 +130,7 @@ class StochasticActor(nn.Module):
         self.choices = [(part.actions.start, choice) for part, choice in space.choices]
         self.sizes = [1, space.action_size, space.action_size, anchors, *(len(c.values) for _, c in self.choices)]
         self.body = _actor_body(belief, settings, self.modes * sum(self.sizes))
+        self.pattern = _Table(belief.horizon, space.action_size, settings.pattern) if settings.pattern else None
         slots = [part.space for part in space.parts for _ in range(part.actions.start, part.actions.stop)]
         constant(self, "continuous", torch.tensor([float(not isinstance(s, Choice)) for s in slots]))
         constant(self, "absolute", torch.tensor([float(s.absolute and anchors > 0) for s in slots]))
@@ -141,6 +143,8 @@ class StochasticActor(nn.Module):
         log_scale = (log_scale + math.log(0.5)).clamp(-6, 0.5)
         # Near an anchor, a step counts in units of the component's own scale.
         mean = 2 * offset * (log_scale.exp().detach() * self.absolute + 0.5 * (1 - self.absolute))
+        if self.pattern is not None:
+            mean = mean + self.pattern(state.features, state.stage)[..., None, :]
         if self.sizes[3]:
             mean = mean + (log_softmax(3 * anchor + self.preference).exp() @ state.anchors) * self.absolute
         choices = {}

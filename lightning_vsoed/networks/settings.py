@@ -96,6 +96,8 @@ class ActorSettings:
         activation: Their activation.
         modes: Components of the stochastic actor's mixture.
         adaptive: Without it the actor sees the stage alone, and learns a fixed design.
+        pattern: Give the stochastic actor a learned step of its own for each stage, which starts at random with
+            this spread (a design's range is 3 to 32 such units). It helps where designs must fan out.
     """
 
     kind: Literal["stochastic", "deterministic"] = "stochastic"
@@ -103,10 +105,12 @@ class ActorSettings:
     activation: Activation = "silu"
     modes: int = 3
     adaptive: bool = True
+    pattern: float = 0.0
 
     def __post_init__(self) -> None:
         check_layers(self.hidden, "actor.hidden", fewest=1)
         require_count(self.modes, "actor.modes", 1, 256)
+        require(0 <= self.pattern <= 32, f"actor.pattern is {self.pattern}; it must be from 0 to 32.")
 
 
 @dataclass(frozen=True)

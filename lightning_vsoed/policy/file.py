@@ -20,7 +20,7 @@ from ..networks.settings import AgentSpec
 from ..problem.goal import Goal
 from ..seeding import seeded
 
-FORMAT, VERSION = "lightning-vsoed policy", 1
+FORMAT, VERSION = "lightning-vsoed policy", 2
 
 
 @dataclass
@@ -74,7 +74,7 @@ def read_policy(path: StrPath) -> tuple[Agent, Provenance]:
             )
             version = metadata.get("format_version", "")
             require(
-                version == str(VERSION),
+                version in map(str, range(1, VERSION + 1)),  # 1 lacks only actor.pattern, whose default is none
                 f"{path} has format version {version[:20]}, and this release reads up to {VERSION}. "
                 "Upgrade lightning-vsoed.",
             )

@@ -81,7 +81,8 @@ class Model:
             the observations, such as ``[("x1", "y1"), ("x2", "y2")]``.
         places: Blocks of parameter names that are points in the design space, in its order.
         warm_start: ``warm_start(p)`` gives a good design if the parameters were ``p``. Early in
-            training it is applied to samples of the posterior, never to the truth.
+            training it is applied to samples of the posterior, never to the truth. Without
+            it, a rule is learned where the design space allows.
         log_likelihood_bound: ``log_likelihood_bound(p)`` is an upper bound on the log-likelihood
             of any one experiment, ``[batch]``. It makes sPCE faster and leaves its value alone.
     """

@@ -15,7 +15,7 @@ from ..networks.settings import AgentSpec
 from .record import RunRecord
 from .settings import CriticSettings, OptimizerSettings
 
-KEY, VERSION = "lightning_vsoed", 1
+KEY, VERSION = "lightning_vsoed", 2
 
 
 def fixed_settings(agent: AgentSpec, critic: CriticSettings, optimizer: OptimizerSettings) -> dict[str, Any]:
@@ -40,6 +40,13 @@ def read_record(checkpoint: dict[str, Any], fixed: dict[str, Any]) -> RunRecord:
     return msgspec.convert(checkpoint[KEY]["record"], RunRecord)
 
 
+def migrate(checkpoint: dict[str, Any], fresh: dict[str, Any]) -> None:
+    """Version 1 has no actor's pattern and no learned rule. It gets the rule of the ``fresh`` weights."""
+    if checkpoint[KEY]["format_version"] == 1:
+        checkpoint[KEY]["fixed"].get("model", {}).get("actor", {})["pattern"] = 0.0
+        checkpoint["state_dict"] |= {name: value for name, value in fresh.items() if name.startswith("rule.")}
+
+
 def read_checkpoint(path: StrPath, mapped: bool = False) -> dict[str, Any]:
     """The checkpoint at ``path``; ``mapped`` leaves its tensors on the disk."""
     require(os.path.isfile(path), f"There is no checkpoint at {path}.")
@@ -51,7 +58,7 @@ def read_checkpoint(path: StrPath, mapped: bool = False) -> dict[str, Any]:
     require(isinstance(entry, dict), f"{path} is not a lightning-vsoed checkpoint.")
     version = checkpoint[KEY].get("format_version")
     require(
-        version == VERSION,
+        version in range(1, VERSION + 1),
         f"{path} has format version {version}, and this release reads up to {VERSION}. Upgrade lightning-vsoed.",
     )
     try:

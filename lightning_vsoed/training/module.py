@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from functools import partial
 from typing import Any
 
 import torch
@@ -29,6 +30,7 @@ from ..simulation.simulator import Simulator
 from . import checkpoint as checkpoints
 from .callbacks import ContrastiveEvaluation, EtaSchedule, ExplorationDecay
 from .compiling import fastest
+from .learned_rule import LearnedRule, can_learn_rule
 from .learners import DeterministicLearner, Learner, StochasticLearner
 from .optimizer import GuardedAdam, rate_factor
 from .pilot import build_agent, warn_of_double_counting
@@ -38,7 +40,7 @@ from .rewards import critic_targets, floored, rewards_and_utility
 from .settings import CriticSettings, OptimizerSettings, RewardSettings, as_settings, require_within
 from .settle import settle_noise
 from .trainer_limits import require_supported, take_time_limit
-from .warm_start import can_warm_start, warm_action
+from .warm_start import can_warm_start, has_rule, jittered, warm_action
 
 PATIENCE = 10  # iterations in a row with a skipped step, after which the run stops
 
@@ -56,9 +58,9 @@ class VsOEDModule(LightningModule):
         actor: The network that picks designs.
         critic: The critic and its target.
         rewards: What the critic is told.
-        optimizer: The three optimizers.
+        optimizer: The optimizers of the posteriors, the critic and the actor.
         iterations: The length of a run that has no max_time or max_steps, and of an epoch.
-        warm_start: Share of the run in which designs come from the problem's warm-start rule, if it has one.
+        warm_start: Share of the run in which designs come from a warm-start rule: the problem's, or a learned one.
         entropy: Weight of the actor's entropy, which keeps a deterministic one from saturating. It falls to a fifth
             over the run. By default 0.05 for the deterministic actor, and for the stochastic one
             0.02, or more with fewer than 30 experiments.
@@ -120,6 +122,8 @@ class VsOEDModule(LightningModule):
         with seeded(seed, "critic"):
             kind = StochasticLearner if spec.actor.kind == "stochastic" else DeterministicLearner
             self.learner: Learner = kind(self.agent, self.critic_settings)
+        with seeded(seed, "rule"):  # built even if unused, so that a resumed run may change its mind
+            self.rule = LearnedRule(self.agent) if can_learn_rule(self.agent) else None
         self.entropy = self.learner.entropy if entropy is None else entropy
         given = self.critic_settings.discount
         self.discount = (1.0 if problem.horizon <= 12 else 0.9) if given is None else given
@@ -132,7 +136,7 @@ class VsOEDModule(LightningModule):
     # Algorithm 1 of the paper. The data module has done its first three lines.
 
     def training_step(self, batches: list[Trajectories], batch_idx: int) -> None:
-        posterior_optimizer, critic_optimizer, actor_optimizer = self._set_rates()
+        posterior_optimizer, critic_optimizer, actor_optimizer, *rule_optimizer = self._set_rates()
         settings, ranks, logs = self.optimizer_settings, self._ranks, []
         entropy = torch.full((), self.entropy * (1 - 0.8 * self.record.progress), device=self.device)
         for batch in batches:
@@ -158,6 +162,12 @@ class VsOEDModule(LightningModule):
                 )
                 critic_loss.backward()
                 ranks.order_step(critic_optimizer, critic_loss)
+
+            # Without a rule from the problem, learn one from the experiments that paid.
+            if self.warm and (rule := self._learned_rule):
+                rule_loss = rule.loss(self.agent, batch, rewards)
+                rule_loss.backward()
+                ranks.order_step(rule_optimizer[0], rule_loss)
 
             # Improve the actor; during the warm start it imitates the rule.
             if self.warm:
@@ -199,6 +209,8 @@ class VsOEDModule(LightningModule):
         optimizers[0].set_rates(factor * settings.posterior_lr, factor * settings.muon_lr)
         optimizers[1].set_rates(factor * settings.critic_lr)
         optimizers[2].set_rates(factor * (self.learner.RATE if settings.actor_lr is None else settings.actor_lr))
+        if self.rule:
+            optimizers[3].set_rates(self.rule.RATE)
         return optimizers
 
     def _finish_iteration(self, logs: Tensor) -> None:
@@ -229,17 +241,23 @@ class VsOEDModule(LightningModule):
     @property
     def warm(self) -> bool:
         """Whether designs still come from the warm-start rule."""
-        return self.record.progress < self.warm_start and can_warm_start(self.problem, self.agent)
+        ruled = self._learned_rule is not None or (has_rule(self.problem) and can_warm_start(self.agent))
+        return ruled and self.record.progress < self.warm_start
+
+    @property
+    def _learned_rule(self) -> LearnedRule | None:
+        """The rule to learn, if the problem has none and rewards say what each experiment was worth."""
+        return self.rule if self.reward_settings.kind == "incremental" and not has_rule(self.problem) else None
 
     def explorer(self, count: int) -> Designer:
         """The designer of ``count`` training trajectories."""
-        warm = self.warm
+        warm, rule = self.warm, self._learned_rule.action if self._learned_rule else partial(warm_action, self.problem)
         noise = self.exploration * (2 * torch.rand(count, 1, device=self.device) if self.vary_exploration else 1.0)
 
         def act(state: State, posteriors: Posteriors | None, past: Tensor) -> Proposal:
             if warm and posteriors is not None:
                 # The actor did not draw these. If they are replayed later, their likelihood ratio is 0.
-                action = warm_action(self.problem, self.agent, posteriors, past)
+                action = jittered(self.agent, rule(self.agent, posteriors, past))
                 log_prob: Tensor | None = action.new_full((count,), 1e4)
             else:
                 action, log_prob = self.learner.explore(self.agent, state, past, noise)
@@ -300,11 +318,8 @@ class VsOEDModule(LightningModule):
     def configure_optimizers(self) -> list[GuardedAdam]:
         settings = self.optimizer_settings
         posterior = GuardedAdam(self.agent.belief, settings.beta2, settings.muon_lr > 0, self._bf16)
-        return [
-            posterior,
-            GuardedAdam(self.learner.critic, settings.beta2),
-            GuardedAdam(self.agent.actor, settings.beta2),
-        ]
+        others = (self.learner.critic, self.agent.actor, self.rule)
+        return [posterior, *(GuardedAdam(network, settings.beta2) for network in others if network is not None)]
 
     def take_budget(self) -> None:
         self.record.take_budget(self.trainer, self._max_seconds, self.iterations)
@@ -344,6 +359,7 @@ class VsOEDModule(LightningModule):
         checkpoint[checkpoints.KEY] = checkpoints.stamp(self.record, self._fixed_settings())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoints.migrate(checkpoint, self.state_dict())
         self.record = checkpoints.read_record(checkpoint, self._fixed_settings())
         for state in checkpoint.get("optimizer_states", ()):
             for group in state["param_groups"]:

@@ -82,7 +82,7 @@ class CriticSettings:
 
 @dataclass(frozen=True)
 class OptimizerSettings:
-    """The three optimizers.
+    """The optimizers of the posteriors, the critic and the actor.
 
     Args:
         posterior_lr: Adam's rate for the posteriors.

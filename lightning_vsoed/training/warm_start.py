@@ -13,17 +13,25 @@ from ..simulation.outputs import outcomes, realize
 JITTER = 0.02  # in the actor's units; it keeps the imitated distribution from collapsing
 
 
-def can_warm_start(problem: Problem, agent: Agent) -> bool:
-    """Whether there is a rule, and a posterior at every stage to draw its guesses from."""
+def has_rule(problem: Problem) -> bool:
+    return any(model.warm_start and model.prior.variables for model in problem.models)
+
+
+def can_warm_start(agent: Agent) -> bool:
+    """Whether there is a posterior at every stage to draw guesses from, and an actor that can follow them."""
     spec = agent.spec
-    ruled = any(model.warm_start and model.prior.variables for model in problem.models)
-    return ruled and spec.encoder.kind == "attention" and spec.actor.adaptive and "parameters" in spec.targets
+    return spec.encoder.kind == "attention" and spec.actor.adaptive and "parameters" in spec.targets
+
+
+def guess_models(agent: Agent, posteriors: Posteriors, count: int) -> Tensor:
+    """``[count, 1]``, from the posterior over models if there is one."""
+    log_models = posteriors.log_models if posteriors.log_models is not None else agent.belief.log_model_prior
+    return torch.multinomial(log_models.exp().expand(count, -1), 1)
 
 
 def warm_action(problem: Problem, agent: Agent, posteriors: Posteriors, past: Tensor) -> Tensor:
     """``[batch, action]``. A guess of a model without a rule gets a random design."""
-    log_models = posteriors.log_models if posteriors.log_models is not None else agent.belief.log_model_prior
-    guessed = torch.multinomial(log_models.exp().expand(len(past), -1), 1)
+    guessed = guess_models(agent, posteriors, len(past))
     design = agent.space.random(past)
     for quantity, density in zip(agent.belief.wanted, posteriors.densities, strict=True):
         model = problem.models[quantity.index]
@@ -35,5 +43,8 @@ def warm_action(problem: Problem, agent: Agent, posteriors: Posteriors, past: Te
                 raise SimulationError(f"warm_start() must return one number a row for each of {agent.space.names}.")
             ruled = torch.stack([values[name].to(design) for name in agent.space.names], -1)
             design = ruled.where(guessed == quantity.index, design)
-    action = agent.encode(design, past)
+    return agent.encode(design, past)
+
+
+def jittered(agent: Agent, action: Tensor) -> Tensor:
     return action + JITTER * torch.randn_like(action) * getattr(agent.actor, "continuous", 1.0)
