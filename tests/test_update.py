@@ -200,15 +200,17 @@ class Poison(Callback):
         self.weights.append(copy.deepcopy([p for p in module.parameters()]))
         if trainer.global_step in self.iterations:
             for batch in batches:
-                batch.parameters[0] = torch.nan
+                batch.parameters[0] = batch.actions[0] = torch.nan  # imitation reads only the actions
 
 
-def test_a_non_finite_step_is_skipped_and_counted():
-    module, poison = vsoed.VsOEDModule(linear(), **SMALL), Poison({1})
+@pytest.mark.parametrize(("warm_start", "optimizers"), [(0, 3), (1, 4)])
+def test_a_non_finite_step_is_skipped_and_counted(warm_start, optimizers):
+    module, poison = vsoed.VsOEDModule(linear(), **SMALL, warm_start=warm_start), Poison({1})
     fit(module, poison, max_steps=4)
-    assert module.record.skipped_steps == 3 * 4
+    assert module.record.skipped_steps == optimizers * 4
     assert all(a.equal(b) for a, b in zip(poison.weights[1], poison.weights[2], strict=True))
-    assert not any(a.equal(b) for a, b in zip(poison.weights[2], poison.weights[3], strict=True))
+    still = [a.equal(b) for a, b in zip(poison.weights[2], poison.weights[3], strict=True)]
+    assert still == [name.startswith("rule.") and not warm_start for name, _ in module.named_parameters()]
     assert all(p.isfinite().all() for p in module.parameters())
 
 
