@@ -33,7 +33,7 @@ ROWS = {  # name: the arguments, minutes, seed
     **{f"ces-{seed}": ("--config ces", 6, seed) for seed in range(3)},
     "ces-flow": ("--config ces-flow", 3, 0),
     "sir-0": ("--config sir", 7.25, 0),
-    "plume-0": ("--config plume --trainer.devices 2", 19, 0),
+    "plume-0": ("--config plume --trainer.devices 2", 18.75, 0),
 }
 
 
