@@ -3,7 +3,8 @@
     python benchmarks/quality.py [ROW ...] [--folder runs/benchmarks] [--ship]
 
 Each row but the plume's runs on one thread, so two may run side by side. A row that has been trained is
-only scored again. Results go to benchmarks/results/ROW.json, and with --ship the cases' policies to data/policies/.
+only scored again. Results go to benchmarks/results/ROW.json, and with --ship the cases' policies to
+data/policies/.
 """
 
 import argparse
@@ -21,11 +22,10 @@ from lightning_vsoed.cases import BUILT_IN
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
-SCORED_BY_SPCE_ALONE = ("source-5min", "source-bare", "source-paper", "source-multi-0", "ces")
+SCORED_BY_SPCE_ALONE = ("source-bare", "source-paper", "source-multi-0", "ces")
 SCORE_SEED = 1000  # no run has it
 ROWS = {  # name: the arguments, minutes, seed
     **{f"source-{seed}": ("--config source", 10, seed) for seed in range(3)},
-    "source-5min": ("--config source", 5, 0),
     "source-bare": ("--config source --problem_args.hints false", 10, 0),
     "source-paper": ("--config paper/source-gmm-iig", 20, 0),
     "source-multi-0": ("--config source-multi", 9, 0),
