@@ -21,7 +21,7 @@ def designs() -> None:
         policy = vsoed.Policy.load(path)
         problem = BUILT_IN[policy.provenance.problem](**policy.provenance.problem_args)
         figure = vsoed.plots.design_paths(vsoed.plots.Diagnostics(policy, problem, trajectories=4, seed=1))
-        figure.savefig(IMAGES / f"{path.stem}.png", dpi=85)
+        figure.savefig(IMAGES / f"{path.stem}.png", dpi=85, bbox_inches="tight")
 
 
 def score_against_time() -> None:
