@@ -273,3 +273,10 @@ def test_a_rollout_hides_pending_and_lost_results_from_the_designer_alone():
     assert (batch.observations[..., 0] - batch.context * torch.tensor([1, 2, 4, 8])).nan_to_num().abs().max() < 1e-5
     assert [history.pending for history in shown] == [0, 1, 0, 1] and shown[3].observations[:, 2].isnan().all()
     assert shown[3].observations[:, :2].isnan().equal(lost[:, :2])
+
+
+def test_the_posterior_is_the_same_whether_or_not_a_design_was_asked_for(decay_policy):
+    rows = [[decay_policy.start().ask() | {"signal": signal}] for signal in (0.2, 0.5)]
+    alone = [decay_policy.start(own).posterior().summary() for own in rows]
+    decay_policy.start(rows[0]).ask()
+    assert [decay_policy.start(own).posterior().summary() for own in rows] == alone and alone[0] != alone[1]

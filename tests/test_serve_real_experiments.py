@@ -1,8 +1,9 @@
-"""The server with context, failed runs, a stopping rule, rounds, labels and candidates. A planner answers."""
+"""The server with context, failed runs, a stopping rule, rounds, labels and candidates."""
 
 import csv
 from pathlib import Path
 
+import problems
 import pytest
 import serving
 
@@ -28,14 +29,26 @@ def test_context_failed_runs_and_a_stopping_rule(serve):
     assert client.get("/experiments/a/beliefs").json()["goals"][0]["share"] == 1
 
 
-@pytest.mark.parametrize("problem", [serving.plates, serving.samples])
-def test_a_rounds_results_come_in_any_order(serve, problem):
-    client = serve(problem)
+def test_a_policy_takes_context_and_failed_runs_and_stops(serve):
+    client = serve(problems.quick(serving.dosing, 12), until={"a": 0.6})
+    answer = client.put("/experiments/a/context", json={"weight": 81}).json()
+    assert answer["context"] == {"weight": 81} and not answer["stopped"]
+    answer = client.tell(0, None)
+    assert "no result" in answer["warnings"][0]
+    while answer["design"]:
+        answer = client.tell(answer["stage"], {"level": 0.6 * answer["design"]["dose"], "nausea": "no"})
+    assert answer["stopped"] and answer["stage"] < 8 and answer["posterior"]["parameters"]["a"]["sd"] <= 0.6
+
+
+@pytest.mark.parametrize(("problem", "trained"), [(serving.plates, 0), (serving.samples, 0), (serving.plates, 1)])
+def test_a_rounds_results_come_in_any_order(serve, problem, trained):
+    advisor = problems.quick(problem, trained) if trained else problem
+    client = serve(advisor)
     designs = client.ask()["designs"]
     assert len(designs) == problem.batch
     last = client.tell(0, {"y": 0.7}, design=designs[-1])
     assert last["designs"] == designs[:-1] and FILE.read_text().count("(pending)") == len(designs) - 1
-    client = serve(problem)
+    client = serve(advisor)
     answers = [last] + [client.tell(stage, {"y": stage / 10}) for stage in range(1, len(designs))]
     rows = list(csv.DictReader(FILE.read_text().splitlines()))
     assert sorted((float(row["x"]), float(row["y"])) for row in rows) == sorted(

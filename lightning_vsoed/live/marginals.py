@@ -38,7 +38,8 @@ def describe(variables: Sequence[Variable], draws: Tensor, level: float) -> dict
     """By column of ``[count, columns]``. An angle's interval lies around its mean, and may pass the circle's ends."""
     draws, means = unrolled(variables, draws)
     levels = draws.new_tensor([0.5, (1 - level) / 2, (1 + level) / 2])
-    ends = torch.from_numpy(np.quantile(draws.numpy(), levels.numpy(), axis=0))  # torch's would sort them all
+    ordered = torch.from_numpy(np.sort(draws.numpy(), axis=0))  # many times faster than torch's sort
+    ends = ordered[(levels * (len(draws) - 1)).round().long()]
     table = torch.cat([means[None], draws.std(0)[None], ends]).T.tolist()
     rows: list[dict[str, Any]] = [dict(zip(("mean", "sd", "median", "low", "high"), x, strict=True)) for x in table]
     for variable, row, own in zip(_by_column(variables), rows, draws.T, strict=True):
@@ -48,7 +49,6 @@ def describe(variables: Sequence[Variable], draws: Tensor, level: float) -> dict
             low, high = int(variable.bounds()[0].min()), int(variable.bounds()[1].max())
             shares = (own.round().long() - low).bincount(minlength=high - low + 1).double() / len(own)
             values = variable.labels[low:] or range(low, high + 1)
-            row |= zip(("median", "low", "high"), own.quantile(levels, interpolation="nearest").tolist(), strict=True)
             row["mode"] = values[int(shares.argmax())]
             row["probabilities"] = dict(zip(map(str, values), shares.tolist(), strict=True))
     return dict(zip(columns(variables), rows, strict=True))

@@ -7,7 +7,7 @@ blur all the sources. Each sample is relabelled to lie nearest to a reference in
 import torch
 from torch import Tensor
 
-ROUNDS = 5
+ROUNDS, FITTED = 5, 1_000  # the reference is fitted to this many samples
 
 
 def relabel(samples: Tensor, labellings: Tensor, truth: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
@@ -19,21 +19,18 @@ def relabel(samples: Tensor, labellings: Tensor, truth: Tensor | None = None) ->
         return samples, truth
     centre, scale = samples[0], samples.std(0) + 1e-300
     for _ in range(ROUNDS):
-        aligned = _nearest(samples[:2000], labellings, centre, scale)
+        aligned = _nearest(samples[:FITTED], labellings, centre, scale)
         centre = aligned.median(0).values
         scale = (aligned - centre).abs().median(0).values + 1e-300
     # Of the equivalent references, take one whose first block has the lowest first value.
     first = int((labellings != labellings[0]).any(0).nonzero()[0])
     order = labellings[centre[:, labellings[:, first]].argmin(-1)]
     centre, scale = centre.gather(-1, order), scale.gather(-1, order)
-    return _nearest(samples, labellings, centre, scale), None if truth is None else _nearest(
-        truth, labellings, centre, scale
-    )
+    truth = None if truth is None else _nearest(truth, labellings, centre, scale)
+    return _nearest(samples, labellings, centre, scale), truth
 
 
 def _nearest(values: Tensor, labellings: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
-    best, least = values, values.new_full((*values.shape[:-1], 1), torch.inf)
-    for order in labellings:
-        distance = ((values[..., order] - centre).abs() / scale).sum(-1, keepdim=True)
-        best, least = torch.where(distance < least, values[..., order], best), least.minimum(distance)
-    return best
+    # The reference is reordered, since it is small and the values are many.
+    distances = [((values - centre[..., back]).abs_() / scale[..., back]).sum(-1) for back in labellings.argsort(-1)]
+    return values.gather(-1, labellings[torch.stack(distances, -1).argmin(-1)])

@@ -8,6 +8,7 @@ from ..files import StrPath
 from ..live.advisor import Advisor
 from ..live.checks import Doubt
 from ..networks.agent import Agent, Follower
+from ..networks.heads import Posteriors
 from ..networks.layers import set_bf16
 from ..problem.trajectories import History
 from ..simulation.simulator import Simulator
@@ -30,6 +31,7 @@ class Policy(Advisor):
         self.takes_missing = agent.spec.lost
         set_bf16(agent, False)
         self._doubter = Doubter(agent, watch)
+        self._latest: dict[bytes | None, Posteriors | None] = {}  # what the last design was chosen from
 
     @classmethod
     def load(cls, path: StrPath) -> "Policy":
@@ -42,7 +44,9 @@ class Policy(Advisor):
 
     @torch.inference_mode()
     def propose(self, history: History) -> Tensor:
-        design = Follower(self.agent)(history).design
+        state, posteriors = Follower(self.agent).state(history)
+        self._latest = {key: posteriors} if (key := _key(history)) else {}
+        design = self.agent.act(state, posteriors, history.designs).design
         require(design.isfinite().all(), "The policy gives no finite design for this history. Check its units.")
         return design
 
@@ -53,8 +57,9 @@ class Policy(Advisor):
             f"This policy was trained with terminal rewards and a network for each stage, so it has a posterior "
             f"only after all {self.horizon} experiments, not after {history.stage}.",
         )
-        belief, (memory, _) = self.agent.belief, self.agent.remember(history)
-        return NetworkBeliefs(belief.wanted, belief.posteriors(memory), len(history))
+        belief = self.agent.belief
+        posteriors = self._latest.get(_key(history)) or belief.posteriors(self.agent.remember(history)[0])
+        return NetworkBeliefs(belief.wanted, posteriors, len(history))
 
     def watching(self, simulator: Simulator) -> "Policy":
         """This policy, once it has learned from ``simulator`` which results should surprise it."""
@@ -67,3 +72,10 @@ class Policy(Advisor):
 
     def doubts(self, history: History, start: int = 0) -> list[Doubt]:
         return [doubt for doubt in self._doubter(history) if doubt.stage is None or doubt.stage >= start]
+
+
+def _key(history: History) -> bytes | None:
+    """What identifies a single history between two rounds."""
+    if len(history) > 1 or history.pending:
+        return None
+    return b"".join(x.numpy().tobytes() for x in (history.context, history.designs, history.observations))
