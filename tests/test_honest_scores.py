@@ -1,5 +1,6 @@
 """Scores stay in their range, and claims go beyond the noise."""
 
+import importlib
 import math
 
 import problems
@@ -16,6 +17,10 @@ from lightning_vsoed.workflows import closing
 from lightning_vsoed.workflows.baselines import train_baseline
 
 UNIT = {"x": vsoed.Interval(0, 1)}
+#: Blind near the middle of the range, where an untrained policy stays.
+BLIND = vsoed.Problem(
+    vsoed.Model(lambda p, d: {"y": Normal(p["a"] * (2 * d["x"] - 1) ** 9, 0.1)}, {"a": Normal(0.0, 1.0)}), UNIT, 3
+)
 
 
 def untrained(problem, **settings):
@@ -118,13 +123,16 @@ def test_baselines_keep_the_policys_settings():
 
 
 def test_a_policy_that_is_behind_the_simple_designs_says_so():
-    """An untrained policy stays near the middle of the range, where this problem is blind."""
-    model = vsoed.Model(lambda p, d: {"y": Normal(p["a"] * (2 * d["x"] - 1) ** 9, 0.1)}, {"a": Normal(0.0, 1.0)})
-    problem = vsoed.Problem(model, UNIT, 3)
-    policy = untrained(problem)
+    policy = untrained(BLIND)
     policy.agent.temperature.zero_()
     with pytest.warns(vsoed.VsOEDWarning, match="This policy is worse than") as caught:
-        closing.warn_if_behind(policy, Simulator(problem))
+        closing.warn_if_behind(policy, Simulator(BLIND))
     assert ["random designs" in str(w.message) for w in caught] == [True, False]
-    printed = str(closing.against_random(policy, Simulator(problem), "auto", 100, 200, 0))
+    printed = str(closing.against_random(policy, Simulator(BLIND), "auto", 100, 200, 0))
     assert "worse than random designs" in printed and "worse than the fixed design" in printed
+
+
+def test_a_finished_training_that_is_behind_says_so(monkeypatch):
+    monkeypatch.setattr(importlib.import_module("lightning_vsoed.workflows.train"), "CHECKED_AFTER", 0)
+    with pytest.warns(vsoed.VsOEDWarning, match="This policy is worse than"):
+        problems.quick(BLIND, 1, actor={"kind": "deterministic"}, optimizer={"actor_lr": 0})

@@ -269,8 +269,9 @@ def test_an_update_stays_on_the_modules_device_and_never_reads_a_value(settings)
     batch = roll_out(problem, None, 8).to("meta")
     loss, assessment = module.algorithm.posterior_gradient(batch)
     rewards = module.algorithm.rewards(batch, assessment)
-    values, following = module.learner.values(module.agent, assessment.state, batch)
-    advantage = critic_targets(rewards, following, 0.9, 0.5, 0.5) - values
+    values = module.learner.values(assessment.state, batch)
+    slow = module.learner.target_values(module.agent, assessment.state)
+    advantage = critic_targets(rewards, values if slow is None else slow, 0.9, 0.5, 0.5) - values
     actor_loss = module.learner.actor_loss(module.agent, assessment.state, batch, advantage, 0.1)
     explorer = module.algorithm.explorer(8)
     designs = [explorer(batch.history(k)).design for k in range(2)]

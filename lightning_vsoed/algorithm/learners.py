@@ -29,9 +29,13 @@ class Learner(nn.Module):
         """An action to train on, and its log probability if the actor has one."""
         raise NotImplementedError
 
-    def values(self, agent: Agent, state: State, batch: Trajectories) -> tuple[Tensor, Tensor]:
-        """The critic's estimates for the batch, and the values of its states to bootstrap from."""
+    def values(self, state: State, batch: Trajectories) -> Tensor:
+        """The critic's estimates for the batch."""
         raise NotImplementedError
+
+    def target_values(self, agent: Agent, state: State) -> Tensor | None:
+        """The states' values by the target networks. Without those, the critic bootstraps from itself."""
+        return None
 
     def actor_loss(self, agent: Agent, state: State, batch: Trajectories, advantage: Tensor, entropy: float) -> Tensor:
         raise NotImplementedError
@@ -60,10 +64,12 @@ class DeterministicLearner(Learner):
         action = agent.actor(state, agent.reach)[:, 0]
         return (action + 2 * agent.reach * noise * torch.randn_like(action)).clamp(-agent.reach, agent.reach), None
 
-    def values(self, agent: Agent, state: State, batch: Trajectories) -> tuple[Tensor, Tensor]:
-        with torch.no_grad():
-            following = self.target_critic(state, self.target_actor(state, agent.reach))
-        return self.critic(state, batch.actions), following
+    def values(self, state: State, batch: Trajectories) -> Tensor:
+        return self.critic(state, batch.actions)
+
+    @torch.no_grad()
+    def target_values(self, agent: Agent, state: State) -> Tensor:
+        return self.target_critic(state, self.target_actor(state, agent.reach))
 
     def actor_loss(self, agent: Agent, state: State, batch: Trajectories, advantage: Tensor, entropy: float) -> Tensor:
         action = agent.actor(state, agent.reach)
@@ -103,9 +109,8 @@ class StochasticLearner(Learner):
         action = mixture.draw(torch.rand(len(past), 1, agent.noise.shape[1], device=past.device).clamp(min=1e-7))
         return action[:, 0], mixture.log_prob(action)[:, 0]
 
-    def values(self, agent: Agent, state: State, batch: Trajectories) -> tuple[Tensor, Tensor]:
-        values = self.critic(state)
-        return values, values.detach()
+    def values(self, state: State, batch: Trajectories) -> Tensor:
+        return self.critic(state)
 
     def actor_loss(self, agent: Agent, state: State, batch: Trajectories, advantage: Tensor, entropy: float) -> Tensor:
         mixture = self._mixture(agent, state, batch)

@@ -163,10 +163,11 @@ class VsOED:
 
     def fit_critic(self, batch: Trajectories, state: State, rewards: Tensor) -> Tensor:
         """Move the critic toward its targets. Returns the advantage of each action."""
-        settings = self.settings.critic
+        settings, slow = self.settings.critic, self.learner.target_values(self.agent, state)
         for _ in range(self.settings.optimizer.critic_steps):
             self.steps.finish(self.critic_optimizer)
-            values, following = self.learner.values(self.agent, state, batch)
+            values = self.learner.values(state, batch)
+            following = values.detach() if slow is None else slow
             targets = critic_targets(rewards, following, settings.discount, settings.trace, self.eta)
             huber = settings.huber
             loss = F.mse_loss(values, targets) if huber is None else F.smooth_l1_loss(values, targets, beta=huber)
