@@ -11,6 +11,7 @@ from problems import SMALL, fit, linear, quick, roll_out
 from torch.distributions import Bernoulli, Normal, Poisson, Uniform
 
 import lightning_vsoed as vsoed
+from lightning_vsoed.networks.agent import Follower
 from lightning_vsoed.networks.experts import Experts, Framed, frame_of
 from lightning_vsoed.networks.heads import Posteriors
 from lightning_vsoed.networks.mixture import Mixture
@@ -180,3 +181,58 @@ def test_contrastive_rewards_add_up_to_the_information():
         gains = torch.cat([module.algorithm.contrasts.gains(part) for part in batch.split(100)])
     exact = [0.5 * math.log1p(4 * k) for k in (1, 2, 3)]
     assert gains.cumsum(1).mean(0).tolist() == pytest.approx(exact, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("make", "settings", "fans"),
+    [
+        (vsoed.cases.source, {}, True),
+        (vsoed.cases.source, {"actor": {"kind": "deterministic"}}, False),
+        (vsoed.cases.source, {"actor": {"adaptive": False}}, False),
+        (problems.bisection, {}, False),  # one design variable
+        (driven, {}, False),
+    ],
+)
+def test_which_runs_get_a_fan(make, settings, fans):
+    assert (vsoed.VsOEDModule(make(), **settings).settings.fan > 0) == fans
+
+
+def test_a_fan_draws_about_the_deployed_design_with_the_density_that_it_reports():
+    """With one component, an action is normal about mean + fan * scale * step, and keeps 1 - fan**2 of its variance."""
+    problem = vsoed.cases.source(horizon=3)
+    module = vsoed.VsOEDModule(problem, actor={"modes": 1}, warm_start=0, fan=0.8)
+    agent, history = module.agent, roll_out(problem, None, 20_000).history(0)
+    with seeded(0), torch.no_grad():
+        state, _ = Follower(agent).state(history)
+        plain = agent.actor(state, agent.reach, agent.space.allowed(history.designs)[:, None])
+        deployed = agent.act(state, None, history.designs).action[0]
+        actions, log_prob = module.learner.explore(agent, state, history.designs, 0.0)
+    mean, scale = plain.mean[0, 0, 0], plain.log_scale[0, 0, 0].exp()
+    assert (deployed - mean).norm() > scale.max()
+    exact = Normal(mean.lerp(deployed, 0.8), 0.6 * scale)
+    assert actions.mean(0).tolist() == pytest.approx(exact.mean.tolist(), abs=0.01)
+    assert actions.std(0).tolist() == pytest.approx(exact.stddev.tolist(), rel=0.02)
+    assert (log_prob - exact.log_prob(actions).sum(-1)).std() < 1e-4
+
+
+@pytest.mark.parametrize(("fan", "kept"), [(0.9, True), (0.0, False)])
+def test_a_fan_is_deployed_with_the_steps_that_it_trained_with(fan, kept):
+    module = vsoed.VsOEDModule(vsoed.cases.source(horizon=3), fan=fan)
+    before = module.agent.noise[:, 1:].clone()
+    assert module.algorithm.settle(512)
+    assert module.agent.noise[:, 1:].equal(before) == kept
+    if kept:  # three steps in the plane, at the corners of a triangle
+        steps = torch.special.ndtri(before)
+        assert (steps @ steps.T).flatten().tolist() == pytest.approx(
+            (3 * torch.eye(3) - 1).flatten().tolist(), abs=1e-3
+        )
+
+
+@pytest.mark.parametrize(("decay", "share"), [(None, 0.5), (0.999, 1.0)])
+def test_the_posteriors_rates_calm_down_in_a_long_run_but_not_the_papers(decay, share):
+    algorithm = vsoed.VsOEDModule(linear(), optimizer={"decay": decay}).algorithm
+    optimizers, rates = algorithm.make_optimizers(), []
+    for iteration in (100, 799):
+        algorithm.set_rates(iteration)
+        rates.append([optimizer.param_groups[0]["lr"] for optimizer in optimizers])
+    assert [late / early for early, late in zip(*rates, strict=True)] == pytest.approx([share, 1, 1])

@@ -33,6 +33,7 @@ AS_RELEASED: dict[str, Any] = {
     "rewards": {"expected": False, "contrasts": 0},
     "warm_start": 0.25,
     "lost": 0.0,
+    "fan": 0.0,
 }
 
 
@@ -95,6 +96,8 @@ def choose(simulator: Simulator, settings: Settings, grid: bool) -> Settings:
         rate = 1.5e-3 if quiet else 7e-4
     else:  # any faster, it runs into a corner before the critic knows better
         entropy, rate = 0.05, 3e-4
+    steps = sum(part.actions.stop - part.actions.start for part in space.parts if part.space.absolute)
+    fans = searches and shared and stochastic and settings.actor.adaptive and steps > 1
     ruled = has_rule(simulator.problem)
     chosen = {
         "encoder": {"second_look": searches},
@@ -103,6 +106,7 @@ def choose(simulator: Simulator, settings: Settings, grid: bool) -> Settings:
         "optimizer": {"actor_lr": rate},
         "warm_start": 0.25 if ruled else 0.0 if driven or grid else 0.1 if contrasts else 0.25,
         "entropy": entropy,
+        "fan": 0.95 if fans else 0.0,
     }
     return filled(settings, chosen)
 
@@ -114,6 +118,7 @@ def describe(settings: Settings) -> str:
         "a grid": encoder.grid,
         "transitions": encoder.transitions,
         "a second look": encoder.second_look and encoder.kind == "attention",
+        "a fan": settings.fan,
         "expected rewards": rewards.expected,
         f"{rewards.contrasts} contrasts": rewards.contrasts,
         f"discount {settings.critic.discount:g}": True,

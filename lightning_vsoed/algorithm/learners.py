@@ -87,11 +87,15 @@ class DeterministicLearner(Learner):
 
 
 class StochasticLearner(Learner):
-    """The clipped likelihood-ratio gradient, with a state-value critic."""
+    """The clipped likelihood-ratio gradient, with a state-value critic.
 
-    def __init__(self, agent: Agent, settings: CriticSettings) -> None:
+    Its draws have the correlation ``fan`` with those of the agent's table of noise.
+    """
+
+    def __init__(self, agent: Agent, settings: CriticSettings, fan: float = 0.0) -> None:
         super().__init__()
         assert isinstance(agent.actor, StochasticActor)
+        self.fan = fan
         self.pools: Pools = {}
         self.critic = Critic(agent.belief, 0, settings.hidden, settings.activation)
 
@@ -105,7 +109,7 @@ class StochasticLearner(Learner):
         }
 
     def explore(self, agent: Agent, state: State, past: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:
-        mixture = agent.actor(state, agent.reach, agent.space.allowed(past)[:, None], self.pools)
+        mixture = self._mixture(agent, state, agent.space.allowed(past)[:, None], self.fan)
         action = mixture.draw(torch.rand(len(past), 1, agent.noise.shape[1], device=past.device).clamp(min=1e-7))
         return action[:, 0], mixture.log_prob(action)[:, 0]
 
@@ -113,7 +117,7 @@ class StochasticLearner(Learner):
         return self.critic(state)
 
     def actor_loss(self, agent: Agent, state: State, batch: Trajectories, advantage: Tensor, entropy: float) -> Tensor:
-        mixture = self._mixture(agent, state, batch)
+        mixture = self._mixture(agent, state, agent.space.allowed_by_stage(batch.designs), self.fan)
         advantage = (advantage - advantage.mean()) / (advantage.std() + 1e-8)
         ratio = (mixture.log_prob(batch.actions) - batch.log_policy).clamp(max=3).exp()
         gain = torch.minimum(ratio * advantage, ratio.clamp(0.8, 1.2) * advantage).mean()
@@ -121,7 +125,9 @@ class StochasticLearner(Learner):
         return -gain - entropy * mixture.entropy().mean() + 0.1 * overshoot
 
     def imitation_loss(self, agent: Agent, state: State, batch: Trajectories) -> Tensor:
-        return -self._mixture(agent, state, batch).log_prob(batch.actions).mean()
+        mixture = self._mixture(agent, state, agent.space.allowed_by_stage(batch.designs), fan=0.0)
+        return -mixture.log_prob(batch.actions).mean()
 
-    def _mixture(self, agent: Agent, state: State, batch: Trajectories) -> ActionMixture:
-        return agent.actor(state, agent.reach, agent.space.allowed_by_stage(batch.designs), self.pools)
+    def _mixture(self, agent: Agent, state: State, allowed: Tensor, fan: float) -> ActionMixture:
+        mixture = agent.actor(state, agent.reach, allowed, self.pools)
+        return mixture.given(agent.noise[state.stage], fan) if fan else mixture

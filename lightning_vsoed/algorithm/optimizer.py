@@ -89,6 +89,11 @@ def _orthogonalize(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x
 
 
+def calming(iteration: int, decay: float | None) -> float:
+    """A further factor on the posteriors' rates. In a long run, the noise of full steps would blur sharp ones."""
+    return 1.0 if decay is not None else min(1.0, 200 / (iteration + 1)) ** 0.5
+
+
 def rate_factor(iteration: int, progress: float, nominal: int, decay: float | None) -> float:
     """The factor on all learning rates."""
     if decay is not None:

@@ -101,7 +101,7 @@ class OptimizerSettings:
         actor_lr: Adam's rate for the actor. By default 7e-4 or 1.5e-3, and 3e-4 for the deterministic one.
         critic_lr: Adam's rate for the critic.
         decay: The factor on all rates for each of ``iterations``. With null they hold for half the
-            run, and then fall linearly to 2%.
+            run, and then fall linearly to 2%; the posteriors' also fall as 1 / sqrt(iteration) after the 200th.
         beta2: Adam's second moment rate.
         clip: Largest norm of a gradient.
         posterior_steps: Posterior steps on each batch.
@@ -148,6 +148,7 @@ class Settings:
     auxiliary: float = 0.3
     seed: int = 0
     lost: float | None = None
+    fan: float | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -156,5 +157,6 @@ class Settings:
         require_count(self.iterations, "iterations", 1, limits.BANK)
         require_within(self.warm_start, "warm_start", high=1)
         require_within(self.lost, "lost", high=0.25)
+        require_within(self.fan, "fan", high=0.99)
         require_within(self.entropy, "entropy")
         require_within(self.auxiliary, "auxiliary")

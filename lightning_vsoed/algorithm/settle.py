@@ -26,10 +26,16 @@ class _Candidate:
 
 @torch.no_grad()
 def settle_noise(
-    agent: Agent, simulator: Simulator, utility: Callable[[Trajectories], Tensor], budget: int, seed: int
+    agent: Agent,
+    simulator: Simulator,
+    utility: Callable[[Trajectories], Tensor],
+    budget: int,
+    seed: int,
+    keep_steps: bool = False,
 ) -> int:
     """Keep the best of some noise tables and temperatures, by successive halving.
 
+    With ``keep_steps``, the tables differ only in their picks of components and of choices.
     The candidates meet the same training simulations, never a score's. Returns how many
     trajectories that took, which is ``budget`` at most.
     """
@@ -37,9 +43,11 @@ def settle_noise(
     if count < 8:
         return 0
     candidates: list[_Candidate] = []
+    steps, kept = agent.noise[:, 1:].clone(), keep_steps & (agent.actor.continuous > 0)  # type: ignore[operator]
     with seeded(seed, "noise"):
         for number, temperature in enumerate(TEMPERATURES):
             agent.redraw_noise(fanned=number % 4 != 0)
+            agent.noise[:, 1:] = steps.where(kept, agent.noise[:, 1:])
             candidates.append(_Candidate(agent.noise.clone(), temperature))
     greed = getattr(agent.actor, "greed", None)
     if greed is not None:

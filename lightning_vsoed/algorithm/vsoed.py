@@ -19,7 +19,7 @@ from .compiling import fastest
 from .contrasts import Contrasts
 from .learned_rule import LearnedRule, can_learn_rule
 from .learners import DeterministicLearner, Learner, StochasticLearner
-from .optimizer import GuardedAdam, rate_factor
+from .optimizer import GuardedAdam, calming, rate_factor
 from .pilot import build_agent, warn_of_double_counting
 from .rewards import critic_targets, floored, rewards_and_utility
 from .settings import Settings
@@ -45,8 +45,11 @@ class VsOED:
         self.agent, settings = build_agent(simulator, settings, targets, grid)
         self.settings: Any = settings  # none is open any more
         with seeded(settings.seed, "critic"):
-            kind = StochasticLearner if settings.actor.kind == "stochastic" else DeterministicLearner
-            self.learner: Learner = kind(self.agent, settings.critic)
+            self.learner: Learner = (
+                StochasticLearner(self.agent, settings.critic, self.settings.fan)
+                if settings.actor.kind == "stochastic"
+                else DeterministicLearner(self.agent, settings.critic)
+            )
         with seeded(settings.seed, "rule"):  # built even if unused, so that a resumed run may change its mind
             self.rule = LearnedRule(self.agent) if can_learn_rule(self.agent) else None
         self.teacher = Teacher(simulator, self.agent.belief.wanted[0]) if settings.rewards.expected else None
@@ -71,7 +74,8 @@ class VsOED:
     def set_rates(self, iteration: int) -> None:
         settings = self.settings.optimizer
         factor = rate_factor(iteration, self.progress, self.settings.iterations, settings.decay)
-        self.posterior_optimizer.set_rates(factor * settings.posterior_lr, factor * settings.muon_lr)
+        calm = factor * calming(iteration, settings.decay)
+        self.posterior_optimizer.set_rates(calm * settings.posterior_lr, calm * settings.muon_lr)
         self.critic_optimizer.set_rates(factor * settings.critic_lr)
         self.actor_optimizer.set_rates(factor * settings.actor_lr, guest=LearnedRule.RATE if self.warm else 0.0)
 
@@ -210,9 +214,8 @@ class VsOED:
             with seeded(self.settings.seed, "share"):
                 trial = self.simulator.roll_out(Follower(self.agent), 64, "train", 0, self.agent.reach.device)
                 contrasts = contrasts if contrasts.share(contrasts.gains(trial)) > 0.5 else None
-        return settle_noise(
-            self.agent, self.simulator, partial(self._quiet_utility, contrasts), budget, self.settings.seed
-        )
+        utility = partial(self._quiet_utility, contrasts)
+        return settle_noise(self.agent, self.simulator, utility, budget, self.settings.seed, self.settings.fan > 0)
 
     def _quiet_utility(self, contrasts: Contrasts | None, batch: Trajectories) -> Tensor:
         """The utility up to a constant, ``[batch]``, in the form with the least noise."""

@@ -1,6 +1,7 @@
 """The stochastic actor's distribution over actions."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -44,6 +45,12 @@ class ActionMixture:
         for log_probs in self.choices.values():
             own = own - (log_probs.exp() * log_probs).sum(-1)
         return (weight.detach() * own - 1.5 * weight * self.log_weight).sum(-1)
+
+    def given(self, noise: Tensor, correlation: float) -> "ActionMixture":
+        """With continuous draws that have this ``correlation`` with the draw for ``noise [..., 1 + slots]``."""
+        step = self.log_scale.exp() * torch.special.ndtri(noise[..., None, 1:]) * self.continuous
+        log_scale = self.log_scale + math.log1p(-(correlation**2)) / 2
+        return replace(self, mean=self.mean + correlation * step, log_scale=log_scale)
 
     def draw(self, noise: Tensor, temperature: Tensor | float = 1.0) -> Tensor:
         """The action for uniform ``noise [..., 1 + slots]``. At temperature 0 it is the main mode."""

@@ -65,7 +65,7 @@ def choices(checkpoint: dict[str, Any]) -> tuple[dict[str, Any], GridSpec | None
         grid = msgspec.convert(entry["fixed"].get("grid"), GridSpec | None)
     except msgspec.ValidationError:
         raise InputError("The checkpoint's settings are damaged.") from None
-    return entry.get("arguments") or AS_RELEASED | {"encoder": _released_networks(checkpoint)["encoder"]}, grid
+    return AS_RELEASED | (entry.get("arguments") or {"encoder": _released_networks(checkpoint)["encoder"]}), grid
 
 
 def _released_networks(checkpoint: dict[str, Any]) -> dict[str, Any]:

@@ -66,6 +66,8 @@ class VsOEDModule(TravellingModule):
         seed: The seed of all random streams.
         lost: Share of the readings that training drops, so that the policy can take failed runs. By default 0.02,
             and 0 for the paper's encoder or actor.
+        fan: Correlation of a stochastic actor's steps in training with those it is deployed with, which fan out in
+            all directions. By default 0.95 in searches over two or more variables, and otherwise 0.
     """
 
     _ranks: Ranks
@@ -89,11 +91,12 @@ class VsOEDModule(TravellingModule):
         compile: bool | None = None,
         seed: int = 0,
         lost: float | None = None,
+        fan: float | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         groups = goal, encoder, posterior, actor, critic, rewards, optimizer
-        self._given = Settings(*groups, iterations, warm_start, entropy, auxiliary, seed, lost)
+        self._given = Settings(*groups, iterations, warm_start, entropy, auxiliary, seed, lost, fan)
         self.iterations, self.seed, self.use_bf16, self.use_compile = iterations, seed, bf16, compile
         self.problem, self.simulator, self.record = problem, Simulator(problem), RunRecord()
         self.weights = self.simulator.spec.weights(self._given.goal)
