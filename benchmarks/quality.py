@@ -13,6 +13,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -22,15 +23,13 @@ from lightning_vsoed.cases import BUILT_IN
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
-SCORED_BY_SPCE_ALONE = ("source-bare", "source-paper", "source-multi-0", "ces")
 SCORE_SEED = 1000  # no run has it
 ROWS = {  # name: the arguments, minutes, seed
-    **{f"source-{seed}": ("--config source", 10, seed) for seed in range(3)},
+    "source-0": ("--config source", 19.5, 0),
     "source-bare": ("--config source --problem_args.hints false", 10, 0),
-    "source-paper": ("--config paper/source-gmm-iig", 20, 0),
     "source-multi-0": ("--config source-multi", 9, 0),
-    "source-multi-model": ("--config source-multi --config goals/model", 20, 0),
-    **{f"ces-{seed}": ("--config ces", 6, seed) for seed in range(3)},
+    "source-multi-model": ("--config source-multi --config goals/model", 19.5, 0),
+    "ces-0": ("--config ces", 19.5, 0),
     "ces-flow": ("--config ces-flow", 3, 0),
     "sir-0": ("--config sir", 7.25, 0),
     "plume-0": ("--config plume --trainer.devices 2", 18.75, 0),
@@ -56,6 +55,12 @@ def fit(arguments: str, minutes: float, seed: int, folder: Path) -> float:
     return time.monotonic() - start
 
 
+def thinned(curve: list) -> list:
+    """About 60 pairs of seconds and the bound in training."""
+    step = max(1, len(curve) // 60)
+    return [[round(seconds, 1), round(utility, 3)] for seconds, _, utility in curve[::-step][::-1]]
+
+
 def run_row(name: str, folder: Path, ship: bool) -> None:
     # Empty caches, so that making a bank and compiling count as time.
     os.environ["VSOED_CACHE"] = os.environ["TORCHINDUCTOR_CACHE_DIR"] = f"{folder.absolute()}-cache"
@@ -65,23 +70,19 @@ def run_row(name: str, folder: Path, ship: bool) -> None:
     policy = vsoed.Policy.load(folder / "policy.safetensors")
     past = policy.provenance
     problem = BUILT_IN[past.problem](**past.problem_args)
-    many = 10_000 if name.startswith(SCORED_BY_SPCE_ALONE) else 100_000
-    past.scores = {
-        "variational": vsoed.score(policy, problem, measure="variational", trajectories=many, seed=SCORE_SEED)
-    }
-    if past.problem in ("source", "ces") and past.goal.parameters:
-        contrasts = 10**4 if name == "source-paper" else 10**6  # far from the cap, and sNMC shows that it is enough
-        past.scores["contrastive"] = vsoed.score(
-            policy, problem, trajectories=2000, contrasts=contrasts, seed=SCORE_SEED
-        )
+    score = partial(vsoed.score, policy, problem, seed=SCORE_SEED)
+    explicit = past.problem in ("source", "ces") and past.goal.parameters
+    past.scores = {"variational": score(measure="variational", trajectories=10_000 if explicit else 100_000)}
+    if explicit:
+        past.scores["adaptive"] = score(measure="adaptive", trajectories=1000)
+        past.scores["contrastive"] = score(trajectories=500, contrasts=10**6)
     scores = {kind: {key: own[key] for key in ("utility", "cost", "targets")} for kind, own in past.scores.items()}
-    step = max(1, len(past.curve) // 60)
     result = {
         "command": past.command,
         "wall_seconds": int((folder / "wall-seconds").read_text()),
         "trajectories": past.trajectories,
         "scores": scores,
-        "curve": [[seconds, utility] for seconds, _, utility in past.curve[::-step][::-1]],
+        "curve": thinned(past.curve),
     }
     RESULTS.mkdir(exist_ok=True)
     (RESULTS / f"{name}.json").write_text(json.dumps(result) + "\n")
