@@ -6,7 +6,7 @@ model:
   encoder: {blocks: 3}
   actor: {pattern: 0.7}
   posterior: {correlations: 1}
-  optimizer: {muon_lr: 0.004, posterior_lr: 1.0e-3}
+  optimizer: {muon_lr: 0.008, posterior_lr: 1.0e-3}
   entropy: 0.004
   auxiliary: 0.05
   warm_start: 0

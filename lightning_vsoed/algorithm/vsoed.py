@@ -143,11 +143,18 @@ class VsOED:
         total, nugget = batch.log_prior.new_zeros(()), self.settings.rewards.nugget
         for part in parts:
             assessment = self._assess(belief.features(part.history()), belief.truth(part))
-            log_q = sum(w * floored(assessment.log_q[t], nugget).mean() for t, w in self.loss_weights.items())
-            loss = -log_q * (len(part) / len(batch))
-            loss.backward()  # type: ignore[union-attr]
-            total = total + loss.detach()  # type: ignore[union-attr]
+            log_q = torch.stack([w * floored(assessment.log_q[t], nugget) for t, w in self.loss_weights.items()]).sum(0)
+            loss = -(log_q * self._stage_weights(log_q)).mean() * (len(part) / len(batch))
+            loss.backward()
+            total = total + loss.detach()
         return total, assessment if len(parts) == 1 else None
+
+    def _stage_weights(self, log_q: Tensor) -> Tensor | float:
+        """The stages share one encoder, and only the last is scored. So it gets more of the encoder as a run goes on."""
+        if self.settings.encoder.kind != "attention":
+            return 1.0
+        weights = 1 + 10 * self.progress * torch.linspace(0, 1, log_q.shape[1], device=log_q.device) ** 4
+        return weights / weights.mean()
 
     @torch.no_grad()
     def rewards(self, batch: Trajectories, assessment: Assessment) -> Tensor:
