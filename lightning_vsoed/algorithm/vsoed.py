@@ -150,7 +150,7 @@ class VsOED:
         return total, assessment if len(parts) == 1 else None
 
     def _stage_weights(self, log_q: Tensor) -> Tensor | float:
-        """The stages share one encoder, and only the last is scored. So it gets more of the encoder as a run goes on."""
+        """The stages share one encoder and only the last is scored, so late ones count more as a run goes on."""
         if self.settings.encoder.kind != "attention":
             return 1.0
         weights = 1 + 10 * self.progress * torch.linspace(0, 1, log_q.shape[1], device=log_q.device) ** 4
