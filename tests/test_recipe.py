@@ -187,6 +187,7 @@ def test_contrastive_rewards_add_up_to_the_information():
     ("make", "settings", "fans"),
     [
         (vsoed.cases.source, {}, True),
+        (vsoed.cases.plume, {}, True),
         (vsoed.cases.source, {"actor": {"kind": "deterministic"}}, False),
         (vsoed.cases.source, {"actor": {"adaptive": False}}, False),
         (problems.bisection, {}, False),  # one design variable
@@ -236,3 +237,14 @@ def test_the_posteriors_rates_calm_down_in_a_long_run_but_not_the_papers(decay, 
         algorithm.set_rates(iteration)
         rates.append([optimizer.param_groups[0]["lr"] for optimizer in optimizers])
     assert [late / early for early, late in zip(*rates, strict=True)] == pytest.approx([share, 1, 1])
+
+
+@pytest.mark.parametrize(("progress", "weights"), [(0.0, [1, 1, 1]), (1.0, [1, 1 + 10 / 16, 11])])
+def test_the_posteriors_loss_leans_to_the_last_stage_as_a_run_goes_on(progress, weights):
+    algorithm = vsoed.VsOEDModule(linear(2)).algorithm
+    algorithm.progress = progress
+    with seeded(0):
+        loss, assessment = algorithm.posterior_gradient(algorithm.roll_out(64))
+    by_stage = assessment.log_q["parameters"].mean(0).tolist()
+    expected = -sum(w * x for w, x in zip(weights, by_stage, strict=True)) / sum(weights)
+    assert float(loss) == pytest.approx(expected, rel=1e-5)

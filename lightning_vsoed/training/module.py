@@ -67,7 +67,7 @@ class VsOEDModule(TravellingModule):
         lost: Share of the readings that training drops, so that the policy can take failed runs. By default 0.02,
             and 0 for the paper's encoder or actor.
         fan: Correlation of a stochastic actor's steps in training with those it is deployed with, which fan out in
-            all directions. By default 0.95 in searches over two or more variables, and otherwise 0.
+            all directions. By default 0.95 for two or more continuous variables with no grid or transitions, else 0.
     """
 
     _ranks: Ranks
