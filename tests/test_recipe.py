@@ -233,7 +233,7 @@ def test_a_fan_is_deployed_with_the_steps_that_it_trained_with(fan, kept):
 def test_the_posteriors_rates_calm_down_in_a_long_run_but_not_the_papers(decay, share):
     algorithm = vsoed.VsOEDModule(linear(), optimizer={"decay": decay}).algorithm
     optimizers, rates = algorithm.make_optimizers(), []
-    for iteration in (100, 799):
+    for iteration in (100, 3000):
         algorithm.set_rates(iteration)
         rates.append([optimizer.param_groups[0]["lr"] for optimizer in optimizers])
     assert [late / early for early, late in zip(*rates, strict=True)] == pytest.approx([share, 1, 1])

@@ -91,7 +91,7 @@ def _orthogonalize(x: Tensor, dtype: torch.dtype) -> Tensor:
 
 def calming(iteration: int, decay: float | None) -> float:
     """A further factor on the posteriors' rates. In a long run, the noise of full steps would blur sharp ones."""
-    return 1.0 if decay is not None else min(1.0, 200 / (iteration + 1)) ** 0.5
+    return 1.0 if decay is not None else (200 / min(max(iteration + 1, 200), 800)) ** 0.5
 
 
 def rate_factor(iteration: int, progress: float, nominal: int, decay: float | None) -> float:

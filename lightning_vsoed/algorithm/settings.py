@@ -101,7 +101,7 @@ class OptimizerSettings:
         actor_lr: Adam's rate for the actor. By default 7e-4 or 1.5e-3, and 3e-4 for the deterministic one.
         critic_lr: Adam's rate for the critic.
         decay: The factor on all rates for each of ``iterations``. With null they hold for half the
-            run, and then fall linearly to 2%; the posteriors' also fall as 1 / sqrt(iteration) after the 200th.
+            run, and then fall linearly to 2%; the posteriors' also halve between iterations 200 and 800.
         beta2: Adam's second moment rate.
         clip: Largest norm of a gradient.
         posterior_steps: Posterior steps on each batch.
