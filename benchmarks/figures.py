@@ -14,7 +14,7 @@ import lightning_vsoed as vsoed
 from lightning_vsoed.cases import BUILT_IN
 
 ROOT = Path(__file__).parents[1]
-IMAGES = ROOT / "docs" / "images"
+IMAGES, RESULTS = ROOT / "docs" / "images", ROOT / "benchmarks" / "results"
 
 
 def designs() -> None:
@@ -45,20 +45,40 @@ def gallery() -> None:
         figure.savefig(IMAGES / f"gallery-{folder.name}.png", dpi=80)
 
 
+def result(name: str) -> tuple[dict, torch.Tensor, torch.Tensor]:
+    """A benchmark's record, and its curve as minutes and nats."""
+    record = json.loads((RESULTS / f"{name}.json").read_text())
+    seconds, bound = torch.tensor(record["curve"]).T
+    return record, seconds / 60, bound
+
+
 def score_against_time() -> None:
     figure = Figure(figsize=(7, 3.4), layout="constrained")
     ax = figure.subplots()
-    labels = {"source-0": "source", "source-bare": "source without hints", "source-paper": "paper/source-gmm-iig"}
-    for name, label in labels.items():
-        result = json.loads((ROOT / "benchmarks" / "results" / f"{name}.json").read_text())
-        seconds, bound = torch.tensor(result["curve"]).T
-        (line,) = ax.plot(seconds / 60, bound, label=label)
-        ax.plot(seconds[-1] / 60, result["scores"]["contrastive"]["utility"]["mean"], "o", color=line.get_color())
-    ax.axhline(12.36, color="grey", linestyle="--", linewidth=1, label="the paper's best sPCE, on a GPU")
-    ax.set(xlabel="minutes on one core", ylabel="nats", title="Lines: the bound in training. Dots: the final sPCE.")
+    for name, label in {"source-0": "source", "source-bare": "source without hints", "ces-0": "ces"}.items():
+        record, minutes, bound = result(name)
+        (line,) = ax.plot(minutes, bound, label=label)
+        ax.plot(minutes[-1], record["scores"]["adaptive"]["utility"]["mean"], "o", color=line.get_color())
+    title = "Lines: the bound in training. Dots: the final adaptive bound."
+    ax.set(xlabel="minutes on one core", ylabel="nats", title=title)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, loc=(0.5, 0.45))
+    ax.legend(frameon=False, loc="lower right")
     figure.savefig(IMAGES / "score-against-time.png", dpi=100)
+
+
+def papers_recipe() -> None:
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    titles = {"source": "Two sources, 4 experiments", "sir": "SIR"}
+    for ax, (case, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
+        for path in sorted(RESULTS.glob(f"paper/{case}-*.json")):
+            record, minutes, bound = result(f"paper/{path.stem}")
+            (line,) = ax.plot(minutes, bound, linewidth=1, label=path.stem.removeprefix(f"{case}-"))
+            ax.plot(minutes[-1], record["variational"]["mean"], "o", color=line.get_color())
+        ax.axhline(record["random"]["mean"], color="grey", linestyle="--", linewidth=1, label="random designs")
+        ax.set(xlabel="minutes on one core", ylabel="variational bound, nats", title=title, ylim=(0, None))
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.legend(frameon=False, loc="lower right", fontsize="small")
+    figure.savefig(IMAGES / "papers-recipe.png", dpi=100)
 
 
 def example_history() -> None:
@@ -79,3 +99,4 @@ if __name__ == "__main__":
     designs()
     gallery()
     score_against_time()
+    papers_recipe()

@@ -20,10 +20,11 @@ ROWS = {  # config: more arguments, minutes
     "source-gmm-tig": (SHORT, 3),
     "source-gmm-iig": (SHORT, 4),
     "source-flow-tig": (SHORT, 4),
-    "source-flow-iig": (SHORT, 8),
-    "sir-gmm-tig": (BANK, 6),
-    "sir-flow-tig": (BANK, 6),
+    "source-flow-iig": (SHORT, 6),
+    "sir-gmm-tig": (BANK, 5),
+    "sir-flow-tig": (BANK, 5),
 }
+RANDOM: dict[str, dict] = {}  # the score of random designs, by case
 
 
 def random_designs(policy: vsoed.Policy, problem: vsoed.Problem) -> dict:
@@ -42,12 +43,14 @@ def run_row(name: str, folder: Path) -> None:
     past = policy.provenance
     problem = BUILT_IN[past.problem](**past.problem_args)
     explicit = past.problem == "source"
+    if past.problem not in RANDOM:
+        RANDOM[past.problem] = random_designs(policy, problem)
     result = {
         "command": past.command,
         "updates": past.iterations,
         "variational": vsoed.score(policy, problem, measure="variational", seed=SCORE_SEED)["utility"],
         "spce": vsoed.score(policy, problem, trajectories=1000, seed=SCORE_SEED)["utility"] if explicit else None,
-        "random": random_designs(policy, problem),
+        "random": RANDOM[past.problem],
         "curve": thinned(past.curve),
     }
     (RESULTS / "paper").mkdir(exist_ok=True)
