@@ -17,12 +17,12 @@ from lightning_vsoed.cases import BUILT_IN
 SHORT = "--problem_args.horizon 4"
 BANK = "--problem_args.bank_size 300000 --problem_args.test_size 100000"
 ROWS = {  # config: more arguments, minutes
-    "source-gmm-tig": (SHORT, 3),
-    "source-gmm-iig": (SHORT, 4),
-    "source-flow-tig": (SHORT, 4),
-    "source-flow-iig": (SHORT, 6),
-    "sir-gmm-tig": (BANK, 5),
-    "sir-flow-tig": (BANK, 5),
+    "source-gmm-tig": (SHORT, 2.5),
+    "source-gmm-iig": (SHORT, 3),
+    "source-flow-tig": (SHORT, 3),
+    "source-flow-iig": (SHORT, 5),
+    "sir-gmm-tig": (BANK, 4),
+    "sir-flow-tig": (BANK, 4),
 }
 RANDOM: dict[str, dict] = {}  # the score of random designs, by case
 

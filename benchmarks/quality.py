@@ -26,8 +26,8 @@ RESULTS = ROOT / "benchmarks" / "results"
 SCORE_SEED = 1000  # no run has it
 ROWS = {  # name: the arguments, minutes, seed
     "source-0": ("--config source", 19.5, 0),
-    "source-bare": ("--config source --problem_args.hints false", 9, 0),
-    "source-multi-0": ("--config source-multi", 9, 0),
+    "source-bare": ("--config source --problem_args.hints false", 6, 0),
+    "source-multi-0": ("--config source-multi", 8, 0),
     "source-multi-model": ("--config source-multi --config goals/model", 19.5, 0),
     "ces-0": ("--config ces", 19.5, 0),
     "ces-flow": ("--config ces-flow", 3, 0),
