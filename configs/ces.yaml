@@ -5,5 +5,5 @@ model:
   encoder: {blocks: 2}
   actor: {kind: deterministic}
   entropy: 0.1  # with less, an actor this fast runs into a corner
-  optimizer: {actor_lr: 2.0e-3, critic_lr: 2.5e-3}
+  optimizer: {muon_lr: 0.007, actor_lr: 2.0e-3, critic_lr: 2.5e-3}
 exploration: {scale: 0.2}
