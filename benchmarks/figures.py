@@ -55,13 +55,12 @@ def result(name: str) -> tuple[dict, torch.Tensor, torch.Tensor]:
 def score_against_time() -> None:
     figure = Figure(figsize=(7, 3.4), layout="constrained")
     ax = figure.subplots()
-    labels = {"source-0": "source", "source-bare": "source without hints", "ces-0": "ces, on two cores"}
-    for name, label in labels.items():
+    for name, label in {"source-0": "source", "source-bare": "source without hints", "ces-0": "ces"}.items():
         record, minutes, bound = result(name)
         (line,) = ax.plot(minutes, bound, label=label)
         ax.plot(minutes[-1], record["scores"]["adaptive"]["utility"]["mean"], "o", color=line.get_color())
     title = "Lines: the bound in training. Dots: the final adaptive bound."
-    ax.set(xlabel="minutes", ylabel="nats", title=title)
+    ax.set(xlabel="minutes on one core", ylabel="nats", title=title)
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, loc="lower right")
     figure.savefig(IMAGES / "score-against-time.png", dpi=100)

@@ -2,7 +2,7 @@
 
     python benchmarks/quality.py [ROW ...] [--folder runs/benchmarks] [--ship]
 
-The rows ces-0 and plume-0 take two cores, and the others one thread each. A row that has been trained is
+Each row but the plume's runs on one thread, so two may run side by side. A row that has been trained is
 only scored again. Results go to benchmarks/results/ROW.json, and with --ship the cases' policies to
 data/policies/.
 """
@@ -29,7 +29,7 @@ ROWS = {  # name: the arguments, minutes, seed
     "source-bare": ("--config source --problem_args.hints false", 6, 0),
     "source-multi-0": ("--config source-multi", 8, 0),
     "source-multi-model": ("--config source-multi --config goals/model", 19.5, 0),
-    "ces-0": ("--config ces --trainer.devices 2", 19, 0),
+    "ces-0": ("--config ces", 19.5, 0),
     "ces-flow": ("--config ces-flow", 3, 0),
     "sir-0": ("--config sir", 7.25, 0),
     "plume-0": ("--config plume --trainer.devices 2", 18.75, 0),

@@ -72,9 +72,10 @@ class DeterministicLearner(Learner):
         return self.target_critic(state, self.target_actor(state, agent.reach))
 
     def actor_loss(self, agent: Agent, state: State, batch: Trajectories, advantage: Tensor, entropy: float) -> Tensor:
-        action = agent.actor(state, agent.reach)
+        assert isinstance(agent.actor, DeterministicActor)
+        action, logits = agent.actor.with_logits(state, agent.reach)
         # The log slope of the output's sigmoid: a saturated actor would get no gradient to come back by.
-        slope = (1.0001 - (action / agent.reach).square()).log().sum(-1).mean()
+        slope = (1.0001 - (2 * logits.sigmoid() - 1).square()).log().sum(-1).mean()
         return -self.critic(state, action).mean() - entropy * slope
 
     def imitation_loss(self, agent: Agent, state: State, batch: Trajectories) -> Tensor:

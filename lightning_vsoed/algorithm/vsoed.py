@@ -74,15 +74,10 @@ class VsOED:
     def set_rates(self, iteration: int) -> None:
         settings = self.settings.optimizer
         factor = rate_factor(iteration, self.progress, self.settings.iterations, settings.decay)
-        calm = factor * (calming(iteration, settings.decay) if self._sharpens else 1.0)
+        calm = factor * calming(iteration, settings.decay)
         self.posterior_optimizer.set_rates(calm * settings.posterior_lr, calm * settings.muon_lr)
         self.critic_optimizer.set_rates(factor * settings.critic_lr)
         self.actor_optimizer.set_rates(factor * settings.actor_lr, guest=LearnedRule.RATE if self.warm else 0.0)
-
-    @property
-    def _sharpens(self) -> bool:
-        """Whether a run turns to the last posterior as it goes on. A deterministic actor did worse on CES if so."""
-        return self.settings.encoder.kind == "attention" and self.settings.actor.kind == "stochastic"
 
     # Rollouts
 
@@ -156,7 +151,7 @@ class VsOED:
 
     def _stage_weights(self, log_q: Tensor) -> Tensor | float:
         """The stages share one encoder and only the last is scored, so late ones count more as a run goes on."""
-        if not self._sharpens:
+        if self.settings.encoder.kind != "attention":
             return 1.0
         weights = 1 + 10 * self.progress * torch.linspace(0, 1, log_q.shape[1], device=log_q.device) ** 4
         return weights / weights.mean()

@@ -65,12 +65,34 @@ def _actor_body(belief: Belief, settings: ActorSettings, outputs: int) -> nn.Mod
 class DeterministicActor(nn.Module):
     """The paper's actor: a sigmoid output, mapped linearly onto the action's range."""
 
+    homes: Tensor | None  # [horizon, slots], in logits
+
     def __init__(self, belief: Belief, settings: ActorSettings) -> None:
         super().__init__()
         self.body = _actor_body(belief, settings, belief.features.positions)
+        self.register_buffer("homes", settings.homes * _scattered(belief) if settings.homes else None)
 
     def forward(self, state: State, reach: Tensor) -> Tensor:
-        return reach * (2 * self.body(state.features, state.stage).sigmoid() - 1)
+        return self.with_logits(state, reach)[0]
+
+    def with_logits(self, state: State, reach: Tensor) -> tuple[Tensor, Tensor]:
+        """The action, and the network's own share of its logits."""
+        own = self.body(state.features, state.stage)
+        logits = own if self.homes is None else own + F.embedding(state.stage, self.homes)
+        return reach * (2 * logits.sigmoid() - 1), own
+
+
+def _scattered(belief: Belief) -> Tensor:
+    """``[horizon, slots]``. Each slot of a place takes every quantile of a standard normal once; the others are 0."""
+    parts = belief.features.space.parts
+    placed = [
+        slot < part.space.place_size(len(part.names))
+        for part in parts
+        for slot in range(part.actions.stop - part.actions.start)
+    ]
+    reserve(belief.horizon * len(placed))
+    levels = (torch.rand(belief.horizon, len(placed)).argsort(0) + 0.5) / belief.horizon
+    return torch.special.ndtri(levels) * torch.tensor(placed)
 
 
 class _RowKeys(nn.Module):

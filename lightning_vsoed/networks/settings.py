@@ -103,6 +103,8 @@ class ActorSettings:
         adaptive: Without it the actor sees the stage alone, and learns a fixed design.
         pattern: Give the stochastic actor a learned step of its own for each stage, which starts at random with
             this spread (a design's range is 3 to 32 such units). It helps where designs must fan out.
+        homes: Give the deterministic actor a random place for each stage, with this spread in logits. It starts there,
+            and its entropy draws it back there, in place of the middle of the range.
     """
 
     kind: Literal["stochastic", "deterministic"] = "stochastic"
@@ -111,11 +113,14 @@ class ActorSettings:
     modes: int = 3
     adaptive: bool = True
     pattern: float = 0.0
+    homes: float = 0.0
 
     def __post_init__(self) -> None:
         check_layers(self.hidden, "actor.hidden", fewest=1)
         require_count(self.modes, "actor.modes", 1, 256)
         require(0 <= self.pattern <= 32, f"actor.pattern is {self.pattern}; it must be from 0 to 32.")
+        require(0 <= self.homes <= 4, f"actor.homes is {self.homes}; it must be from 0 to 4.")
+        require(not self.homes or self.kind == "deterministic", "actor.homes is for the deterministic actor.")
 
 
 @dataclass(frozen=True)

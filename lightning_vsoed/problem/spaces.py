@@ -50,6 +50,10 @@ class Space:
     def action_size(self, size: int) -> int:
         return size
 
+    def place_size(self, size: int) -> int:
+        """How many of an action's first slots say where the design lies."""
+        return self.action_size(size)
+
     def decode(self, action: Tensor, past: Tensor, horizon: int) -> Tensor:
         """The design that ``action`` stands for: ``[batch, action_size] -> [batch, size]``."""
         raise NotImplementedError
@@ -241,6 +245,9 @@ class Pair(_Range):
 
     def action_size(self, size: int) -> int:
         return size + 1
+
+    def place_size(self, size: int) -> int:
+        return size // 2
 
     def _log_distances(self, size: int) -> _Range:
         return _Range(math.log(self.min_distance or 1e-4 * self.span), math.log(self.span * size**0.5))

@@ -21,9 +21,9 @@ if TYPE_CHECKING:
     from .module import VsOEDModule
 
 
-def default_batch_size(horizon: int, grid: GridSpec | None = None) -> int:
+def default_batch_size(horizon: int, grid: GridSpec | None = None, experiments: int = 2000) -> int:
     most = 32 if grid and math.prod(grid.cells) > 1024 else 128  # a fine grid is slow, and leaves little to learn
-    return max(16, min(most, 16 * round(2000 / 16 / horizon)))
+    return max(16, min(most, 16 * round(experiments / 16 / horizon)))
 
 
 class TrajectoryDataModule(LightningDataModule):
@@ -32,8 +32,9 @@ class TrajectoryDataModule(LightningDataModule):
     An iteration simulates ``trajectories`` and then hands out ``batches`` batches. Sizes are per rank.
 
     Args:
-        batch_size: Trajectories in a batch. By default about 2,000 experiments, and 128 at most (32 with a fine grid).
-        batches: Batches in an iteration.
+        batch_size: Trajectories in a batch. By default about 2,000 experiments (1,000 with transitions), and 128 at
+            most (32 with a fine grid).
+        batches: Batches in an iteration. By default 4, and 8 with transitions.
         trajectories: New trajectories in an iteration. By default as many as its batches hold.
         buffer_size: Capacity of the replay buffer. By default ten iterations for the deterministic
             actor, and one for the stochastic actor, which then uses each trajectory once.
@@ -46,7 +47,7 @@ class TrajectoryDataModule(LightningDataModule):
     def __init__(
         self,
         batch_size: int | None = None,
-        batches: int = 4,
+        batches: int | None = None,
         trajectories: int | None = None,
         buffer_size: int | None = None,
         prefill: int = 0,
@@ -66,8 +67,8 @@ class TrajectoryDataModule(LightningDataModule):
         ):
             if value is not None:
                 require_count(value, f"data.{name}", low, high)
-        self._given = batch_size, trajectories, buffer_size
-        self.batches, self.prefill, self.bank_dir = batches, prefill, bank_dir
+        self._given = batch_size, batches, trajectories, buffer_size
+        self.batches, self.prefill, self.bank_dir = batches or 4, prefill, bank_dir
         self.validation_trajectories, self.test_trajectories = validation_trajectories, test_trajectories
 
     @property
@@ -77,8 +78,11 @@ class TrajectoryDataModule(LightningDataModule):
 
     def setup(self, stage: str) -> None:
         module = self.module
-        batch_size, trajectories, buffer_size = self._given
-        self.batch_size = batch_size or default_batch_size(module.problem.horizon, module.agent.spec.grid)
+        batch_size, batches, trajectories, buffer_size = self._given
+        spec = module.agent.spec
+        split = 2 if spec.encoder.transitions else 1  # so sharp a posterior takes many steps to learn
+        self.batch_size = batch_size or default_batch_size(module.problem.horizon, spec.grid, 2000 // split)
+        self.batches = batches or 4 * split
         self.trajectories = trajectories or self.batch_size * self.batches
         replayed = 10 if module.agent.spec.actor.kind == "deterministic" else 1
         self.buffer = ReplayBuffer(buffer_size or replayed * self.trajectories)
