@@ -73,11 +73,12 @@ def papers_recipe() -> None:
         for path in sorted(RESULTS.glob(f"paper/{case}-*.json")):
             record, minutes, bound = result(f"paper/{path.stem}")
             (line,) = ax.plot(minutes, bound, linewidth=1, label=path.stem.removeprefix(f"{case}-"))
-            ax.plot(minutes[-1], record["variational"]["mean"], "o", color=line.get_color())
+            ax.plot(minutes[-1], (record["spce"] or record["variational"])["mean"], "o", color=line.get_color())
         ax.axhline(record["random"]["mean"], color="grey", linestyle="--", linewidth=1, label="random designs")
-        ax.set(xlabel="minutes on one core", ylabel="variational bound, nats", title=title, ylim=(0, None))
+        ax.set(xlabel="minutes on one core", ylabel="nats", title=title, ylim=(0, None))
         ax.spines[["top", "right"]].set_visible(False)
-        ax.legend(frameon=False, loc="lower right", fontsize="small")
+        ax.legend(frameon=False, loc="best", fontsize="small")
+    figure.supxlabel("Lines: the bound in training, with exploration. Dots: the final score.", fontsize="medium")
     figure.savefig(IMAGES / "papers-recipe.png", dpi=100)
 
 

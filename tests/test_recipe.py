@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import problems
@@ -248,3 +249,29 @@ def test_the_posteriors_loss_leans_to_the_last_stage_as_a_run_goes_on(progress, 
     by_stage = assessment.log_q["parameters"].mean(0).tolist()
     expected = -sum(w * x for w, x in zip(weights, by_stage, strict=True)) / sum(weights)
     assert float(loss) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_deterministic_actor_starts_at_its_homes_and_a_file_keeps_them(tmp_path):
+    problem = vsoed.cases.ces()
+    module = vsoed.VsOEDModule(problem, actor={"kind": "deterministic", "homes": 1.3})
+    with seeded(0), torch.no_grad():
+        designs = module.simulator.roll_out(Follower(module.agent), 8, "train", 0, torch.device("cpu")).designs
+    places = 100 * (1.3 * torch.special.ndtri((torch.arange(10) + 0.5) / 10)).sigmoid()
+    assert designs[..., :3].mean(0).sort(0).values.sub(places[:, None]).abs().max() < 8
+    assert not module.agent.actor.homes[:, 3:].any()  # the way to the second basket is left to the network
+    module.policy().save(tmp_path / "policy.safetensors")
+    assert torch.equal(vsoed.Policy.load(tmp_path / "policy.safetensors").agent.actor.homes, module.agent.actor.homes)
+
+
+def test_homes_are_refused_for_the_stochastic_actor():
+    with pytest.raises(vsoed.InputError, match="homes is for the deterministic actor"):
+        vsoed.VsOEDModule(linear(2), actor={"homes": 1.0})
+
+
+@pytest.mark.parametrize(("transitions", "sizes"), [(False, (96, 4)), (True, (48, 8))])
+def test_transitions_take_the_same_trajectories_in_twice_as_many_steps(transitions, sizes):
+    module = vsoed.VsOEDModule(linear(20), encoder={"transitions": transitions, "grid": False})
+    data = vsoed.TrajectoryDataModule()
+    data.trainer = SimpleNamespace(lightning_module=module)
+    data.setup("fit")
+    assert (data.batch_size, data.batches) == sizes
