@@ -31,6 +31,7 @@ def random_designs(policy: vsoed.Policy, problem: vsoed.Problem) -> dict:
     """By sPCE. SIR has no likelihood, so there they get the default recipe's posterior, trained on them."""
     if policy.provenance.problem == "sir":
         policy = vsoed.Policy.load(ROOT / "data" / "policies" / "sir.safetensors")
+        problem = BUILT_IN["sir"](**policy.provenance.problem_args)
     found = vsoed.evaluate(policy, problem, baselines=["random"], iterations=200, seed=SCORE_SEED, progress=False)
     return found["scores"]["random"]["utility"]
 
