@@ -21,7 +21,7 @@ ROWS = {  # config: more arguments, minutes
     "source-gmm-iig": (SHORT, 3),
     "source-flow-tig": (SHORT, 3),
     "source-flow-iig": (SHORT, 5),
-    "sir-gmm-tig": (BANK, 4),
+    "sir-gmm-tig": (f"{BANK} --model.entropy 0.005 --exploration.scale 0.12", 12),
     "sir-flow-tig": (BANK, 4),
 }
 RANDOM: dict[str, dict] = {}  # the score of random designs, by case

@@ -14,6 +14,7 @@ from ..problem.trajectories import Trajectories
 from .settings import CriticSettings
 
 POOL = 512
+HOMING = 10.0  # times the entropy. With less, the actor leaves its homes for where the posterior reads best.
 
 
 class Learner(nn.Module):
@@ -75,8 +76,10 @@ class DeterministicLearner(Learner):
         assert isinstance(agent.actor, DeterministicActor)
         action, logits = agent.actor.with_logits(state, agent.reach)
         # The log slope of the output's sigmoid: a saturated actor would get no gradient to come back by.
-        slope = (1.0001 - (2 * logits.sigmoid() - 1).square()).log().sum(-1).mean()
-        return -self.critic(state, action).mean() - entropy * slope
+        slope = (1.0001 - (2 * logits.sigmoid() - 1).square()).log()
+        if agent.actor.homes is not None:
+            slope = slope * torch.where(agent.actor.homes.any(0), HOMING, 1.0)
+        return -self.critic(state, action).mean() - entropy * slope.sum(-1).mean()
 
     def imitation_loss(self, agent: Agent, state: State, batch: Trajectories) -> Tensor:
         return F.smooth_l1_loss(agent.actor(state, agent.reach), batch.actions, beta=0.1)
