@@ -16,7 +16,7 @@ from ..seeding import seeded
 from .marginals import describe, in_words, wrapped
 from .relabel import relabel
 
-SUMMARY_SAMPLES = 5_000  # the ends of a 90% interval are then good to 1% of its width
+SUMMARY_SAMPLES = 20_000
 
 
 class Beliefs(Protocol):
