@@ -97,7 +97,7 @@ def choose(simulator: Simulator, settings: Settings, grid: bool) -> Settings:
     else:  # any faster, it runs into a corner before the critic knows better
         entropy, rate = 0.05, 3e-4
     steps = sum(part.actions.stop - part.actions.start for part in space.parts if part.space.absolute)
-    fans = not (driven or grid) and shared and stochastic and settings.actor.adaptive and steps > 1
+    fans = not (driven or grid) and shared and stochastic and settings.actor.adaptive and 1 < steps < 2 * spec.horizon
     ruled = has_rule(simulator.problem)
     chosen = {
         "encoder": {"second_look": searches},

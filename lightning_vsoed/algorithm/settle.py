@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..networks.actors import StochasticActor
 from ..networks.agent import Agent, Follower
 from ..problem.trajectories import Trajectories
 from ..seeding import seeded
@@ -43,7 +44,8 @@ def settle_noise(
     if count < 8:
         return 0
     candidates: list[_Candidate] = []
-    steps, kept = agent.noise[:, 1:].clone(), keep_steps & (agent.actor.continuous > 0)  # type: ignore[operator]
+    assert isinstance(agent.actor, StochasticActor)
+    steps, kept = agent.noise[:, 1:].clone(), (agent.actor.continuous > 0) & keep_steps
     with seeded(seed, "noise"):
         for number, temperature in enumerate(TEMPERATURES):
             agent.redraw_noise(fanned=number % 4 != 0)

@@ -46,7 +46,7 @@ class VsOED:
         self.settings: Any = settings  # none is open any more
         with seeded(settings.seed, "critic"):
             self.learner: Learner = (
-                StochasticLearner(self.agent, settings.critic, self.settings.fan)
+                StochasticLearner(self.agent, settings.critic, settings.fan or 0.0)
                 if settings.actor.kind == "stochastic"
                 else DeterministicLearner(self.agent, settings.critic)
             )

@@ -69,7 +69,7 @@ def choices(checkpoint: dict[str, Any]) -> tuple[dict[str, Any], GridSpec | None
 
 
 def _released_networks(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """In full: versions 1 and 2 leave out the defaults of a group that was given as a dict."""
+    """In full: a checkpoint lacks later settings, and up to version 2 the defaults of a group given as a dict."""
     model = checkpoint[KEY]["fixed"].get("model", {})
     defaults = {
         "encoder": EncoderSettings(**AS_RELEASED["encoder"]),
@@ -99,8 +99,8 @@ def migrate(checkpoint: dict[str, Any], fresh: dict[str, Any]) -> None:
     version, rule = checkpoint[KEY]["format_version"], {k: x for k, x in fresh.items() if k.startswith("rule.")}
     if version == 1:
         checkpoint["state_dict"] |= rule
-    if version < 3:
-        checkpoint[KEY]["fixed"].get("model", {}).update(_released_networks(checkpoint) | {"lost above 0": False})
+    model = checkpoint[KEY]["fixed"].get("model", {})
+    model |= _released_networks(checkpoint) | ({"lost above 0": False} if version < 3 else {})
     if version < 3 and rule and (optimizers := checkpoint.get("optimizer_states")):
         actor, own = optimizers[2], optimizers.pop()["state"] if len(optimizers) > 3 else {}
         first = len(actor["param_groups"][0]["params"])
