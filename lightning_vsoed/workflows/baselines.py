@@ -75,7 +75,8 @@ def train_baseline(
         if module.agent.spec.grid != same.agent.spec.grid:  # another machine may have rounded its sizes otherwise
             module.build(module.settings, same.agent.spec.grid)
         module.agent.belief.load_state_dict(same.agent.belief.state_dict())
-    data = TrajectoryDataModule(batches=BATCHES, bank_dir=None if bank_dir is None else str(bank_dir))
+    size = default_batch_size(problem.horizon, module.agent.spec.grid)  # as default_iterations counts it
+    data = TrajectoryDataModule(size, BATCHES, bank_dir=None if bank_dir is None else str(bank_dir))
     fit(module, data, None, iterations, None, progress and sys.stderr.isatty())
     if module.agreed_signal:
         raise KeyboardInterrupt
