@@ -16,7 +16,7 @@ from ..problem.choice import Choice
 from .actions import ActionMixture, Pools
 from .belief import Belief, SharedBelief, State
 from .grid import Grid
-from .layers import Exact, Hidden, constant, log_softmax, mlp, reserve
+from .layers import Exact, Hidden, constant, log_softmax, mlp, reserve, shuffled_levels
 from .settings import ActorSettings
 
 
@@ -91,8 +91,7 @@ def _scattered(belief: Belief) -> Tensor:
         for slot in range(part.actions.stop - part.actions.start)
     ]
     reserve(belief.horizon * len(placed))
-    levels = (torch.rand(belief.horizon, len(placed)).argsort(0) + 0.5) / belief.horizon
-    return torch.special.ndtri(levels) * torch.tensor(placed)
+    return torch.special.ndtri(shuffled_levels(belief.horizon, len(placed))) * torch.tensor(placed)
 
 
 class _RowKeys(nn.Module):

@@ -11,7 +11,7 @@ from .actors import DeterministicActor, StochasticActor
 from .belief import Belief, SharedBelief, StagewiseBelief, State
 from .encoders import Memory
 from .heads import Posteriors
-from .layers import reserve
+from .layers import reserve, shuffled_levels
 from .rounds import pending_summary
 from .settings import AgentSpec
 
@@ -51,7 +51,7 @@ class Agent(nn.Module):
         With ``fanned``, the steps of successive stages point at the corners of a simplex, and so cover all directions.
         """
         stages, slots = len(self.noise), self.space.action_size
-        noise = (torch.rand(self.noise.shape).argsort(0) + 0.5) / stages
+        noise = shuffled_levels(stages, 1 + slots)
         if fanned and 1 < slots < 2 * stages:
             corners = torch.randn(stages // slots + 1, slots + 1, slots)
             steps = torch.linalg.qr(corners - corners.mean(1, keepdim=True)).Q * (slots + 1) ** 0.5

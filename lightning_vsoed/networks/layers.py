@@ -93,3 +93,8 @@ def log_softmax(x: Tensor) -> Tensor:
 def constant(module: nn.Module, name: str, value: Tensor) -> None:
     """A tensor that follows the module's device, but comes from its specification and not its file."""
     module.register_buffer(name, value, persistent=False)
+
+
+def shuffled_levels(rows: int, columns: int) -> Tensor:
+    """Each column takes every quantile of ``rows`` equal parts once, in a random order."""
+    return (torch.rand(rows, columns).argsort(0) + 0.5) / rows
