@@ -14,15 +14,14 @@ from quality import RESULTS, ROOT, SCORE_SEED, fit, thinned
 import lightning_vsoed as vsoed
 from lightning_vsoed.cases import BUILT_IN
 
-SHORT = "--problem_args.horizon 4"
-BANK = "--problem_args.bank_size 300000 --problem_args.test_size 100000"
+SHORT, SIR = "--config paper/small --problem_args.horizon 4", "--config paper/small-sir"
 ROWS = {  # config: more arguments, minutes
     "source-gmm-tig": (SHORT, 2.5),
     "source-gmm-iig": (SHORT, 3),
-    "source-flow-tig": (SHORT, 3),
-    "source-flow-iig": (SHORT, 5),
-    "sir-gmm-tig": (f"{BANK} --model.entropy 0.005 --exploration.scale 0.12", 12),
-    "sir-flow-tig": (BANK, 4),
+    "source-flow-tig": (SHORT, 8),
+    "source-flow-iig": (SHORT, 20),
+    "sir-gmm-tig": (SIR, 12),
+    "sir-flow-tig": (SIR, 20),
 }
 RANDOM: dict[str, dict] = {}  # the score of random designs, by case
 
@@ -39,7 +38,7 @@ def random_designs(policy: vsoed.Policy, problem: vsoed.Problem) -> dict:
 def run_row(name: str, folder: Path) -> None:
     arguments, minutes = ROWS[name]
     if not (folder / "policy.safetensors").exists():
-        fit(f"--config paper/{name} --config paper/small {arguments}", minutes, 0, folder)
+        fit(f"--config paper/{name} {arguments}", minutes, 0, folder)
     policy = vsoed.Policy.load(folder / "policy.safetensors")
     past = policy.provenance
     problem = BUILT_IN[past.problem](**past.problem_args)
