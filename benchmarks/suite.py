@@ -101,6 +101,7 @@ def main() -> None:
     add("--iterations", type=int, help="of the fixed design; default: about a minute")
     add("--trajectories", type=int, help="default: 1,000, and 200 for the planners")
     add("--seed", type=int, default=0, help="of training")
+    add("--label", help="record under METHOD-LABEL, so that a second seed or budget stands beside the first")
     add("--table", action="store_true", help="only print what is recorded")
     options = parser.parse_args()
     names, methods = [name.replace("-", "_") for name in options.names], options.methods.split(",")
@@ -117,7 +118,8 @@ def main() -> None:
             result = measure(method, problem, policy, options)
             print(name, method, result, flush=True)
             RESULTS.mkdir(parents=True, exist_ok=True)
-            (RESULTS / f"{name}.json").write_text(json.dumps(recorded(name) | {method: result}) + "\n")
+            key = f"{method}-{options.label}" if options.label else method
+            (RESULTS / f"{name}.json").write_text(json.dumps(recorded(name) | {key: result}) + "\n")
     print(table(names))
 
 
