@@ -2,6 +2,7 @@
 
 import html.parser
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -216,6 +217,16 @@ assert main(["--help"]) == main(["--version"]) == main(["configs"]) == 0 and "to
 assert main(["next", "."]) == 0 and not {"lightning", "matplotlib", "scipy"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_reader_that_has_left_ends_the_command_without_a_traceback():
+    reading, writing = os.pipe()
+    os.close(reading)
+    with os.fdopen(writing) as pipe:
+        result = subprocess.run(
+            [sys.executable, "-m", "lightning_vsoed", "configs"], stdout=pipe, stderr=subprocess.PIPE
+        )
+    assert (result.returncode, result.stderr) == (141, b"")
 
 
 def test_users_names_stay_text_in_the_report():

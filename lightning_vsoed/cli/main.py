@@ -1,6 +1,7 @@
 """Dispatch, and the exit status. Nothing heavy is imported until a subcommand needs it."""
 
 import importlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -46,13 +47,18 @@ def main(args: Sequence[str] | None = None) -> int:
                 raise InputError(
                     f'"{command}" is not a command: use {", ".join(COMMANDS)}.{suggest(command, COMMANDS)}'
                 )
-            return importlib.import_module(f"{__package__}.{COMMANDS[command][0]}").run(command, rest) or 0
+            status = importlib.import_module(f"{__package__}.{COMMANDS[command][0]}").run(command, rest) or 0
+            sys.stdout.flush()
+            return status
         except (InputError, TrainingError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1
         except KeyboardInterrupt:
             print("Interrupted.", file=sys.stderr)
             return 130
+        except BrokenPipeError:  # the reader has left, as head does. Python would try the pipe again at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
 
 
 def _showing_ours_plainly(show: Any) -> Any:
