@@ -17,6 +17,7 @@ from lightning_vsoed.networks.experts import Experts, Framed, frame_of
 from lightning_vsoed.networks.heads import Posteriors
 from lightning_vsoed.networks.mixture import Mixture
 from lightning_vsoed.seeding import seeded
+from lightning_vsoed.workflows.baselines import default_iterations, train_baseline
 
 THETA, UNIT = {"theta": Normal(0.0, 1.0)}, {"d": vsoed.Interval(0, 1)}
 
@@ -261,6 +262,26 @@ def test_a_deterministic_actor_starts_at_its_homes_and_a_file_keeps_them(tmp_pat
     assert not module.agent.actor.homes[:, 3:].any()  # the way to the second basket is left to the network
     module.policy().save(tmp_path / "policy.safetensors")
     assert torch.equal(vsoed.Policy.load(tmp_path / "policy.safetensors").agent.actor.homes, module.agent.actor.homes)
+
+
+def test_the_entropy_holds_an_actor_harder_where_it_has_a_home():
+    module = vsoed.VsOEDModule(vsoed.cases.ces(), actor={"kind": "deterministic", "homes": 1.3})
+    agent, learner = module.agent, module.algorithm.learner
+    with seeded(0), torch.no_grad():
+        agent.actor.body.rest[-1].bias.fill_(1.0)
+        batch = module.algorithm.roll_out(8)
+        state = agent.belief.assess(batch).state
+        plain, held = (learner.actor_loss(agent, state, batch, None, entropy) for entropy in (0.0, 1.0))
+        away = agent.actor.body(state.features, state.stage)
+    pull = 2 * (away / 2).cosh().log().mean((0, 1))  # minus the log slope of tanh(x / 2), for each slot
+    assert float(held - plain) == pytest.approx(float(10 * pull[:3].sum() + pull[3:].sum()), abs=0.005)
+    assert pull.min() > 0.1
+
+
+def test_a_baseline_with_transitions_gets_the_trajectories_that_its_budget_counts():
+    policy = vsoed.train(linear(20), iterations=3, progress=False, encoder={"transitions": True, "grid": False})
+    baseline = train_baseline("fixed", policy, linear(20), policy.provenance.goal, default_iterations(policy, 20), 0)
+    assert baseline.provenance.trajectories == policy.provenance.trajectories
 
 
 def test_homes_are_refused_for_the_stochastic_actor():
