@@ -27,7 +27,7 @@ def designs() -> None:
 
 def gallery() -> None:
     """For each field, one design of each problem in three runs of the planner."""
-    shown = {"adaptive_test": "difficulty", "formulation": "ethanol"}
+    shown = {"adaptive_test": "difficulty", "discounting": "days", "formulation": "ethanol"}
     for folder in sorted({path.parent for path in ROOT.glob("examples/*/*.py")}):
         paths = sorted(folder.glob("*.py"))
         figure = Figure(figsize=(2.9 * len(paths), 2.5), layout="constrained")
@@ -38,7 +38,7 @@ def gallery() -> None:
             values = problem.design.named(runs.designs, torch.float64)[name]
             joined = problem.batch == 1 and values.is_floating_point() and path.stem != "items"
             ax.plot(range(1, problem.horizon + 1), values.T, ".", linestyle="-" if joined else "", linewidth=0.7)
-            log = getattr(problem.design.parts[0].space, "log", False)
+            log = any(name in part.names and getattr(part.space, "log", False) for part in problem.design.parts)
             ax.set(title=path.stem, xlabel="experiment", ylabel=name, yscale="log" if log else "linear")
             ax.xaxis.get_major_locator().set_params(integer=True)
             ax.spines[["top", "right"]].set_visible(False)
