@@ -67,17 +67,19 @@ def score_against_time() -> None:
 
 
 def papers_recipe() -> None:
-    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
     titles = {"source": "Two sources, 4 experiments", "sir": "SIR"}
+    colors = {"gmm-tig": "C0", "gmm-iig": "C1", "flow-tig": "C2", "flow-iig": "C3"}
     for ax, (case, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
         for path in sorted(RESULTS.glob(f"paper/{case}-*.json")):
             record, minutes, bound = result(f"paper/{path.stem}")
-            (line,) = ax.plot(minutes, bound, linewidth=1, label=path.stem.removeprefix(f"{case}-"))
-            ax.plot(minutes[-1], (record["spce"] or record["variational"])["mean"], "o", color=line.get_color())
+            kind = path.stem.removeprefix(f"{case}-")
+            ax.plot(minutes, bound, linewidth=1, label=kind, color=colors[kind])
+            ax.plot(minutes[-1], (record["spce"] or record["variational"])["mean"], "o", color=colors[kind])
         ax.axhline(record["random"]["mean"], color="grey", linestyle="--", linewidth=1, label="random designs")
         ax.set(xlabel="minutes on one core", ylabel="nats", title=title, ylim=(0, None))
         ax.spines[["top", "right"]].set_visible(False)
-        ax.legend(frameon=False, loc="best", fontsize="small")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), frameon=False, loc="outside right center")
     figure.supxlabel("Lines: the bound in training, with exploration. Dots: the final score.", fontsize="medium")
     figure.savefig(IMAGES / "papers-recipe.png", dpi=100)
 

@@ -20,7 +20,8 @@ ROWS = {  # config: more arguments, minutes
     "source-gmm-iig": (SHORT, 3),
     "source-flow-tig": (SHORT, 8),
     "source-flow-iig": (SHORT, 20),
-    "sir-gmm-tig": (SIR, 12),
+    "sir-gmm-tig": (SIR, 18),
+    "sir-gmm-iig": (SIR, 26),
     "sir-flow-tig": (SIR, 20),
 }
 RANDOM: dict[str, dict] = {}  # the score of random designs, by case

@@ -1,4 +1,4 @@
-# The paper's recipe on SIR, for one CPU core. Stack it on paper/sir-gmm-tig or paper/sir-flow-tig.
+# The paper's recipe on SIR, for one CPU core. Stack it on a paper/sir config.
 stacks_on: paper/sir-gmm-tig
 extends: paper/small
 problem_args: {bank_size: 300000, test_size: 100000}
