@@ -284,6 +284,16 @@ def test_a_baseline_with_transitions_gets_the_trajectories_that_its_budget_count
     assert baseline.provenance.trajectories == policy.provenance.trajectories
 
 
+@pytest.mark.parametrize("pattern", [0.0, 0.7])
+def test_the_fixed_baseline_starts_from_the_best_sequence_and_not_from_the_middle(pattern):
+    model = vsoed.Model(lambda p, d: {"y": Normal(p["theta"] * d["d"] ** 4, 0.5)}, THETA)  # d = 1 is best
+    problem = vsoed.Problem(model, UNIT, 4)
+    policy = vsoed.train(problem, iterations=1, progress=False, encoder={"grid": False}, actor={"pattern": pattern})
+    fixed = train_baseline("fixed", policy, problem, policy.provenance.goal, 1, 0)
+    fixed.agent.temperature.zero_()
+    assert roll_out(problem, fixed, 2).designs.min() > 0.97
+
+
 def test_homes_are_refused_for_the_stochastic_actor():
     with pytest.raises(vsoed.InputError, match="homes is for the deterministic actor"):
         vsoed.VsOEDModule(linear(2), actor={"homes": 1.0})

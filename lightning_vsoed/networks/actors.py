@@ -174,6 +174,14 @@ class StochasticActor(nn.Module):
                 )
         return ActionMixture(log_softmax(weight), mean, log_scale, self.continuous, choices, pools)
 
+    @torch.no_grad()
+    def centre_on(self, actions: Tensor) -> None:
+        """Move the continuous slots of a fixed design with one component to ``actions [horizon, slots]``."""
+        assert isinstance(self.body, _Table) and self.modes == 1
+        offsets = self.body.rows[:, 1 : 1 + actions.shape[1]]
+        wanted = actions / _Table.PACE - (0 if self.pattern is None else self.pattern.rows)
+        offsets.copy_(wanted.where(self.continuous > 0, offsets))
+
     def _best(self, grid: Grid, gains: Tensor, masks: Sequence[Tensor]) -> Tensor:
         for (slot, _), mask in zip(self.choices, masks, strict=True):
             gains = gains.masked_fill(~mask[..., grid.actions[:, slot].long()], -math.inf)

@@ -6,14 +6,20 @@ import sys
 from typing import Any
 
 import msgspec
+import torch
 
+from ..evaluation.scoring import goal_weights, uses_contrasts
 from ..files import StrPath
+from ..networks.actors import StochasticActor
+from ..networks.agent import Agent, Follower
 from ..policy.policy import Policy
 from ..problem.goal import Goal
 from ..problem.problem import Problem
+from ..simulation.simulator import Simulator
 from ..training.data import TrajectoryDataModule, default_batch_size
 from ..training.module import VsOEDModule
 from .closing import BATCHES
+from .sequences import best_sequence
 from .train import fit
 
 CHANGES: dict[str, dict[str, Any]] = {
@@ -58,6 +64,14 @@ def baseline_settings(name: str, policy: Policy | None) -> dict[str, Any]:
     return settings | {group: settings.get(group, {}) | changes for group, changes in CHANGES[name].items()}
 
 
+def _start_well(agent: Agent, policy: Policy, simulator: Simulator, seed: int) -> None:
+    """One design of many has a faint gradient, too faint to find a good sequence in a minute from nothing."""
+    if isinstance(agent.actor, StochasticActor):
+        contrastive = uses_contrasts(simulator, goal_weights(policy), "auto")
+        designs = best_sequence(policy, simulator, contrastive, seed, Follower(agent))[0][None]
+        agent.actor.centre_on(torch.cat([agent.encode(designs[:, k], designs[:, :k]) for k in range(policy.horizon)]))
+
+
 def train_baseline(
     name: str,
     policy: Policy | None,
@@ -75,6 +89,8 @@ def train_baseline(
         if module.agent.spec.grid != same.agent.spec.grid:  # another machine may have rounded its sizes otherwise
             module.build(module.settings, same.agent.spec.grid)
         module.agent.belief.load_state_dict(same.agent.belief.state_dict())
+        if name == "fixed":
+            _start_well(module.agent, same, Simulator(problem, bank_dir), seed)
     size = default_batch_size(problem.horizon, module.agent.spec.grid)  # as default_iterations counts it
     data = TrajectoryDataModule(size, BATCHES, bank_dir=None if bank_dir is None else str(bank_dir))
     fit(module, data, None, iterations, None, progress and sys.stderr.isatty())

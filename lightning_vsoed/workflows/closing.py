@@ -1,12 +1,10 @@
 """The short comparison with which a run ends: against random designs, and a quickly found fixed design."""
 
 import copy
-import math
 import warnings
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from ..algorithm.optimizer import GuardedAdam
 from ..algorithm.settings import OptimizerSettings, as_settings
@@ -15,23 +13,20 @@ from ..evaluation.comparison import Comparison
 from ..evaluation.scorer import Scores
 from ..evaluation.scoring import (
     Effort,
-    designer_of,
     goal_weights,
     resolve_effort,
     score_advisor,
     score_designer,
     uses_contrasts,
 )
-from ..inference.likelihood import ModelLikelihood
 from ..networks.layers import has_bf16, set_bf16
 from ..policy.policy import Policy
 from ..seeding import seeded
-from ..simulation.designer import Designer, Proposal
 from ..simulation.simulator import Simulator
 from ..training.data import default_batch_size
+from .sequences import best_sequence, replay
 
 BATCHES = 4  # in an iteration of a baseline
-SEQUENCES, RUNS = 6, 32  # the quick fixed design is the best of so many of each kind, on so many runs
 CHECKED_AFTER = 10.0  # seconds of training, below which the check would be too large a share of the time
 
 
@@ -73,43 +68,10 @@ def _compare(policy: Policy, simulator: Simulator, effort: Effort, iterations: i
 
 def _quick_fixed_scores(policy: Policy, simulator: Simulator, own: Scores, effort: Effort, seed: int) -> Scores | None:
     """Of the best of a few sequences of designs, unless a rough score puts it far behind."""
-    with seeded(seed, "sequences"):
-        sequences = _sequences(policy, simulator)
-    rough = torch.stack([_rough_utility(policy, simulator, x, bool(effort.contrasts), seed) for x in sequences])
-    if rough.max() < own["variational_bound"]["mean"] - (own["cost"] or {"mean": 0})["mean"] - 1.5:
+    sequence, rough = best_sequence(policy, simulator, bool(effort.contrasts), seed)
+    if rough < own["variational_bound"]["mean"] - (own["cost"] or {"mean": 0})["mean"] - 1.5:
         return None
-    return score_designer(simulator, _replay(sequences[rough.argmax()]), policy, goal_weights(policy), effort, seed)
-
-
-def _sequences(policy: Policy, simulator: Simulator) -> Tensor:
-    """Some that the policy makes, some at random, and some that stay in a corner: ``[count, horizon, design]``."""
-    space = simulator.problem.design
-    upper = (torch.rand(SEQUENCES, space.size) < 0.5).unique(dim=0)
-    designers: list[tuple[Designer, int]] = [
-        (designer_of(policy), SEQUENCES),
-        (simulator.random, SEQUENCES),
-        (lambda history: Proposal(space.corner(upper, history.designs)), len(upper)),
-    ]
-    return torch.cat([simulator.roll_out(designer, count, "train").designs for designer, count in designers])
-
-
-def _replay(sequence: Tensor) -> Designer:
-    return lambda history: Proposal(sequence[history.stage].expand(len(history), -1))
-
-
-@torch.no_grad()
-def _rough_utility(policy: Policy, simulator: Simulator, sequence: Tensor, contrastive: bool, seed: int) -> Tensor:
-    """On the same few runs for every sequence. Contrasts help where the policy's posterior is lost."""
-    with seeded(seed, "fixed"):
-        batch, belief = simulator.roll_out(_replay(sequence), RUNS, "train"), policy.agent.belief
-        log_q, log_priors = belief.assess(batch).log_q, belief.log_priors(batch)
-        gains = {target: (log_q[target][:, -1] - log_priors[target]).mean() for target in goal_weights(policy)}
-        if contrastive and len(simulator.problem.models) == 1:
-            likelihood = ModelLikelihood(simulator)
-            draws = torch.cat([batch.parameters[:, None], likelihood.prior_draws(127).expand(RUNS, -1, -1)], 1)
-            spce = likelihood.log_prob(draws, batch.history()).log_softmax(1)[:, 0].mean() + math.log(128)
-            gains["parameters"] = gains["parameters"].fmax(spce)
-    return sum(w * gains[target] for target, w in goal_weights(policy).items()) - batch.costs.sum(1).mean()
+    return score_designer(simulator, replay(sequence), policy, goal_weights(policy), effort, seed)
 
 
 @torch.enable_grad()

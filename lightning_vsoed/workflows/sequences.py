@@ -1,0 +1,57 @@
+"""A fixed design without training: the best of a few sequences, by a rough score."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..evaluation.scoring import designer_of, goal_weights
+from ..inference.likelihood import ModelLikelihood
+from ..policy.policy import Policy
+from ..seeding import seeded
+from ..simulation.designer import Designer, Proposal
+from ..simulation.simulator import Simulator
+
+SEQUENCES, RUNS = 6, 32  # of each kind; and the runs that each is tried on
+
+
+def best_sequence(
+    policy: Policy, simulator: Simulator, contrastive: bool, seed: int, *others: Designer
+) -> tuple[Tensor, float]:
+    """``[horizon, design]``, and its rough utility. Each of ``others`` adds a sequence to choose from."""
+    with seeded(seed, "sequences"):
+        sequences = _sequences(policy, simulator, others)
+    rough = torch.stack([_rough_utility(policy, simulator, x, contrastive, seed) for x in sequences])
+    return sequences[rough.argmax()], float(rough.max())
+
+
+def _sequences(policy: Policy, simulator: Simulator, others: tuple[Designer, ...]) -> Tensor:
+    """Some that the policy makes, some at random, and some that stay in a corner: ``[count, horizon, design]``."""
+    space = simulator.problem.design
+    upper = (torch.rand(SEQUENCES, space.size) < 0.5).unique(dim=0)
+    designers: list[tuple[Designer, int]] = [
+        (designer_of(policy), SEQUENCES),
+        (simulator.random, SEQUENCES),
+        (lambda history: Proposal(space.corner(upper, history.designs)), len(upper)),
+        *((designer, 1) for designer in others),
+    ]
+    return torch.cat([simulator.roll_out(designer, count, "train").designs for designer, count in designers])
+
+
+def replay(sequence: Tensor) -> Designer:
+    return lambda history: Proposal(sequence[history.stage].expand(len(history), -1))
+
+
+@torch.no_grad()
+def _rough_utility(policy: Policy, simulator: Simulator, sequence: Tensor, contrastive: bool, seed: int) -> Tensor:
+    """On the same few runs for every sequence. Contrasts help where the policy's posterior is lost."""
+    with seeded(seed, "fixed"):
+        batch, belief = simulator.roll_out(replay(sequence), RUNS, "train"), policy.agent.belief
+        log_q, log_priors = belief.assess(batch).log_q, belief.log_priors(batch)
+        gains = {target: (log_q[target][:, -1] - log_priors[target]).mean() for target in goal_weights(policy)}
+        if contrastive and len(simulator.problem.models) == 1:
+            likelihood = ModelLikelihood(simulator)
+            draws = torch.cat([batch.parameters[:, None], likelihood.prior_draws(127).expand(RUNS, -1, -1)], 1)
+            spce = likelihood.log_prob(draws, batch.history()).log_softmax(1)[:, 0].mean() + math.log(128)
+            gains["parameters"] = gains["parameters"].fmax(spce)
+    return sum(w * gains[target] for target, w in goal_weights(policy).items()) - batch.costs.sum(1).mean()
