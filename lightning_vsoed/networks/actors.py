@@ -176,11 +176,12 @@ class StochasticActor(nn.Module):
 
     @torch.no_grad()
     def centre_on(self, actions: Tensor) -> None:
-        """Move the continuous slots of a fixed design with one component to ``actions [horizon, slots]``."""
+        """Move the continuous slots of a fixed design to ``actions [horizon, slots]``, and halve their spread."""
         assert isinstance(self.body, _Table) and self.modes == 1
-        offsets = self.body.rows[:, 1 : 1 + actions.shape[1]]
+        _, offsets, log_scales, *_ = self.body.rows.split(self.sizes, -1)
         wanted = actions / _Table.PACE - (0 if self.pattern is None else self.pattern.rows)
         offsets.copy_(wanted.where(self.continuous > 0, offsets))
+        log_scales.sub_(self.continuous * math.log(2) / _Table.PACE)
 
     def _best(self, grid: Grid, gains: Tensor, masks: Sequence[Tensor]) -> Tensor:
         for (slot, _), mask in zip(self.choices, masks, strict=True):

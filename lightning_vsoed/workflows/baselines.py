@@ -15,13 +15,15 @@ from ..networks.agent import Agent, Follower
 from ..policy.policy import Policy
 from ..problem.goal import Goal
 from ..problem.problem import Problem
+from ..seeding import seeded
 from ..simulation.simulator import Simulator
 from ..training.data import TrajectoryDataModule, default_batch_size
 from ..training.module import VsOEDModule
 from .closing import BATCHES
-from .sequences import best_sequence
+from .sequences import best_sequence, rough_utility
 from .train import fit
 
+CLEAR_LEAD = 0.3  # nats; the best of many rough scores leads by less than this by luck
 CHANGES: dict[str, dict[str, Any]] = {
     # No lookahead: each design is paid for its own experiment alone.
     "greedy": {"critic": {"discount": 0.0}, "rewards": {"kind": "incremental"}},
@@ -66,10 +68,14 @@ def baseline_settings(name: str, policy: Policy | None) -> dict[str, Any]:
 
 def _start_well(agent: Agent, policy: Policy, simulator: Simulator, seed: int) -> None:
     """One design of many has a faint gradient, too faint to find a good sequence in a minute from nothing."""
-    if isinstance(agent.actor, StochasticActor):
-        contrastive = uses_contrasts(simulator, goal_weights(policy), "auto")
-        designs = best_sequence(policy, simulator, contrastive, seed, Follower(agent))[0][None]
-        agent.actor.centre_on(torch.cat([agent.encode(designs[:, k], designs[:, :k]) for k in range(policy.horizon)]))
+    if not isinstance(agent.actor, StochasticActor):
+        return
+    contrastive = uses_contrasts(simulator, goal_weights(policy), "auto")
+    best, utility = best_sequence(policy, simulator, contrastive, seed)
+    with seeded(seed, "start"):
+        own = simulator.roll_out(Follower(agent), 1, "train").designs[0]
+    if utility > rough_utility(policy, simulator, own, contrastive, seed) + CLEAR_LEAD:
+        agent.actor.centre_on(torch.cat([agent.encode(best[None, k], best[None, :k]) for k in range(len(best))]))
 
 
 def train_baseline(

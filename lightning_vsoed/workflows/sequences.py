@@ -15,17 +15,15 @@ from ..simulation.simulator import Simulator
 SEQUENCES, RUNS = 6, 32  # of each kind; and the runs that each is tried on
 
 
-def best_sequence(
-    policy: Policy, simulator: Simulator, contrastive: bool, seed: int, *others: Designer
-) -> tuple[Tensor, float]:
-    """``[horizon, design]``, and its rough utility. Each of ``others`` adds a sequence to choose from."""
+def best_sequence(policy: Policy, simulator: Simulator, contrastive: bool, seed: int) -> tuple[Tensor, float]:
+    """``[horizon, design]``, and its rough utility."""
     with seeded(seed, "sequences"):
-        sequences = _sequences(policy, simulator, others)
-    rough = torch.stack([_rough_utility(policy, simulator, x, contrastive, seed) for x in sequences])
+        sequences = _sequences(policy, simulator)
+    rough = torch.stack([rough_utility(policy, simulator, x, contrastive, seed) for x in sequences])
     return sequences[rough.argmax()], float(rough.max())
 
 
-def _sequences(policy: Policy, simulator: Simulator, others: tuple[Designer, ...]) -> Tensor:
+def _sequences(policy: Policy, simulator: Simulator) -> Tensor:
     """Some that the policy makes, some at random, and some that stay in a corner: ``[count, horizon, design]``."""
     space = simulator.problem.design
     upper = (torch.rand(SEQUENCES, space.size) < 0.5).unique(dim=0)
@@ -33,7 +31,6 @@ def _sequences(policy: Policy, simulator: Simulator, others: tuple[Designer, ...
         (designer_of(policy), SEQUENCES),
         (simulator.random, SEQUENCES),
         (lambda history: Proposal(space.corner(upper, history.designs)), len(upper)),
-        *((designer, 1) for designer in others),
     ]
     return torch.cat([simulator.roll_out(designer, count, "train").designs for designer, count in designers])
 
@@ -43,7 +40,7 @@ def replay(sequence: Tensor) -> Designer:
 
 
 @torch.no_grad()
-def _rough_utility(policy: Policy, simulator: Simulator, sequence: Tensor, contrastive: bool, seed: int) -> Tensor:
+def rough_utility(policy: Policy, simulator: Simulator, sequence: Tensor, contrastive: bool, seed: int) -> Tensor:
     """On the same few runs for every sequence. Contrasts help where the policy's posterior is lost."""
     with seeded(seed, "fixed"):
         batch, belief = simulator.roll_out(replay(sequence), RUNS, "train"), policy.agent.belief
