@@ -19,6 +19,7 @@ from torch.distributions import Normal
 import lightning_vsoed as vsoed
 from lightning_vsoed.cli.config import load_configs
 from lightning_vsoed.cli.lightning import VsOEDCLI
+from lightning_vsoed.cli.main import main
 
 CONFIGS = sorted(
     path.relative_to(ROOT / "configs").with_suffix("").as_posix() for path in ROOT.glob("configs/**/*.yaml")
@@ -227,6 +228,15 @@ def test_a_reader_that_has_left_ends_the_command_without_a_traceback():
             [sys.executable, "-m", "lightning_vsoed", "configs"], stdout=pipe, stderr=subprocess.PIPE
         )
     assert (result.returncode, result.stderr) == (141, b"")
+
+
+def test_a_broken_pipe_that_is_not_the_output_is_not_hidden(monkeypatch):
+    def run(command, rest):
+        raise BrokenPipeError("the instrument hung up")
+
+    monkeypatch.setattr("lightning_vsoed.cli.shipped.run", run)
+    with pytest.raises(BrokenPipeError, match="hung up"):
+        main(["configs"])
 
 
 def test_users_names_stay_text_in_the_report():
