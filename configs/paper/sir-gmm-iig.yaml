@@ -1,4 +1,5 @@
-# vsOED-G-I on SIR, with the changes that it has on two sources. The paper ran SIR with terminal rewards alone.
+# vsOED-G-I on SIR, with the discount and the eta that it has on two sources.
+# The paper ran SIR with terminal rewards alone.
 extends: paper/sir-gmm-tig
 model:
   rewards: {kind: incremental}
