@@ -1,4 +1,4 @@
-"""What a program can rely on: names, arguments, flags, config keys and JSON keys.
+"""What a program can rely on: names, arguments, flags, config keys, JSON keys and routes.
 
 ``python tests/surface.py`` prints it for the installed version. Each release keeps its own in ``fixtures``.
 """
@@ -13,6 +13,7 @@ import sys
 import warnings
 
 import yaml
+from serving import client_of, line
 
 import lightning_vsoed as vsoed
 from lightning_vsoed.cli.main import main
@@ -21,8 +22,9 @@ RETURNED = {"Experiment", "Posterior"}  # users are given these, and never build
 PLOTS = "information_by_stage training_curve design_paths posteriors coverage ranks model_confusion Diagnostics"
 METHODS = {
     "Policy": "load save design posterior start",
-    "Experiment": "ask tell undo posterior save",
-    "Posterior": "sample predict log_prob parameter_names prediction_names summary",
+    "Planner": "design posterior start with_horizon",
+    "Experiment": "ask upcoming tell undo posterior save",
+    "Posterior": "sample predict log_prob parameter_names parameter_variables prediction_names summary to_dict",
     "Surrogate": "fit",
     "VsOEDModule": "policy",
     "VariationalBound": "update compute",
@@ -106,7 +108,7 @@ def json_keys(answer):
 
 
 def outputs():
-    """Run in a copy of a release's fixtures."""
+    """Run in a copy of the fixtures of 0.1.0."""
     effort = ("--trajectories", 16, "--contrasts", 20, "--iterations", 1)
     answers = {
         "next": printed("next", "assay", "assay.csv", "--json"),
@@ -119,6 +121,19 @@ def outputs():
     return {name: flat(json_keys(json.loads(text))) for name, text in answers.items()}
 
 
+def routes():
+    """From the OpenAPI page: each route's parameters, and the fields of each body, with whether they are required."""
+    with client_of(line) as client:
+        page = client.get("/openapi.json").json()
+    found = {
+        f"{method.upper()} {path}": {own["name"]: own["required"] for own in route.get("parameters", ())}
+        for path, methods in page["paths"].items()
+        for method, route in methods.items()
+    }
+    bodies = page["components"]["schemas"].items()
+    return found | {name: {key: key in own.get("required", ()) for key in own["properties"]} for name, own in bodies}
+
+
 def surface():
     commands = re.findall(r"^  (\w+) ", printed("--help"), re.MULTILINE)
     return {
@@ -129,6 +144,7 @@ def surface():
         "configs": [line.split()[0] for line in printed("configs").splitlines()],
         "config": config(),
         "outputs": outputs(),
+        "routes": routes(),
     }
 
 
