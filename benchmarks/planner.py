@@ -20,7 +20,7 @@ os.environ["OMP_NUM_THREADS"] = "1"
 
 import lightning_vsoed as vsoed
 from lightning_vsoed.evaluation.scoring import Effort, score_designer
-from lightning_vsoed.inference.cloud import SURPRISING, UNREACHED
+from lightning_vsoed.inference.particle_set import SURPRISING, UNREACHED
 from lightning_vsoed.inference.particles import PARTICLES
 from lightning_vsoed.seeding import seeded
 from lightning_vsoed.simulation.designer import Proposal

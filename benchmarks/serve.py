@@ -201,6 +201,6 @@ if __name__ == "__main__":
     options = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", vsoed.VsOEDWarning)
-    FORKS.set_forkserver_preload(["lightning_vsoed.policy.policy", "lightning_vsoed.serve.app", "uvicorn"])
+    FORKS.set_forkserver_preload(["lightning_vsoed.advisors.policy", "lightning_vsoed.serve.app", "uvicorn"])
     with tempfile.TemporaryDirectory(dir=options.dir) as scratch:
         print(json.dumps(globals()[options.measure](policy_path(options.policy), scratch), indent=1))

@@ -23,8 +23,8 @@ _HOMES = {
     "simulation.checker": ("check",),
     "simulation.surrogate": ("Surrogate",),
     "live.experiment": ("Experiment",),
-    "policy.planner": ("Planner",),
-    "policy.policy": ("Policy",),
+    "advisors.planner": ("Planner",),
+    "advisors.policy": ("Policy",),
     "live.posterior": ("Posterior",),
     "evaluation.metrics": ("ContrastiveBounds", "VariationalBound"),
     "evaluation.report": ("write_report",),
@@ -95,6 +95,8 @@ def __dir__() -> list[str]:
 
 if TYPE_CHECKING:
     from . import cases
+    from .advisors.planner import Planner
+    from .advisors.policy import Policy
     from .errors import InputError, SimulationError, TrainingError, VsOEDWarning
     from .evaluation import plots
     from .evaluation.metrics import ContrastiveBounds, VariationalBound
@@ -102,8 +104,6 @@ if TYPE_CHECKING:
     from .evaluation.scoring import score
     from .live.experiment import Experiment
     from .live.posterior import Posterior
-    from .policy.planner import Planner
-    from .policy.policy import Policy
     from .problem.candidates import Candidates
     from .problem.choice import Choice
     from .problem.distributions import Angle

@@ -41,7 +41,7 @@ class Contrasts:
     def _gains(self, batch: Trajectories, others: Tensor) -> Tensor:
         draws = torch.cat([batch.parameters[:, None], others.expand(len(batch), -1, -1)], 1)
         with unvalidated():
-            found = self.likelihood.forecast(draws, batch.designs, batch.history(0))
+            found = self.likelihood.distribution(draws, batch.designs, batch.history(0))
             terms = found.log_prob(batch.observations.flatten(0, 1)[None, :, :, None])
         terms = terms.view(len(batch), -1, self.count + 1).nan_to_num(-1e9, -1e9, -1e9)
         log_weights = F.pad(terms, (0, 0, 1, 0)).cumsum(1).log_softmax(-1).clamp_(min=-40).float()

@@ -100,7 +100,7 @@ def _moments(likelihood: ModelLikelihood, draws: Tensor, designs: Tensor) -> tup
     empty, means, spreads = likelihood.simulator.pilot()[:1].history(0), [], []
     with unvalidated():
         for part in designs.split(max(1, CHUNK // len(draws))):
-            found = likelihood.forecast(draws[None], part[None], empty)
+            found = likelihood.distribution(draws[None], part[None], empty)
             mean, variance = found.moments(found.draw())
             means.append(mean.double())
             spreads.append(variance.sqrt().expand_as(mean))

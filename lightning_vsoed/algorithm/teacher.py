@@ -6,9 +6,9 @@ Neither the truth nor the experiment's result enters, so these rewards have none
 import torch
 from torch import Tensor
 
-from ..inference.forecast import Forecast, Gaussian
-from ..inference.gain import information
+from ..design.gain import information
 from ..inference.likelihood import CHUNK, ModelLikelihood
+from ..inference.observations import Gaussian, ObservationDistribution
 from ..networks.heads import Posteriors, Quantity
 from ..problem.distributions import unvalidated
 from ..problem.trajectories import History, Trajectories
@@ -51,7 +51,7 @@ class Teacher:
 
     def _after(self, draws: Tensor, designs: Tensor, history: History) -> Tensor:
         parts = [slice(start, start + CHUNK // DRAWS) for start in range(0, len(draws), CHUNK // DRAWS)]
-        return torch.cat([_gain(self.likelihood.forecast(draws[i], designs[i, None], history[i])) for i in parts])
+        return torch.cat([_gain(self.likelihood.distribution(draws[i], designs[i, None], history[i])) for i in parts])
 
     def _stage_is_moot(self) -> bool:
         """Whether the simulator needs only the last experiment, and whether there was one."""
@@ -65,7 +65,7 @@ class Teacher:
             return torch.allclose(quickly, self._by_stage(draws, runs), rtol=0.01, atol=1e-4)
 
 
-def _gain(found: Forecast) -> Tensor:
+def _gain(found: ObservationDistribution) -> Tensor:
     """For normal results, from the squared overlap of each pair of draws' distributions.
 
     That needs no simulated result. It is exact for small gains, and near it for a linear model.

@@ -15,7 +15,7 @@ from .parser import Parser
 from .shipped import policy_path
 
 if TYPE_CHECKING:
-    from ..policy.policy import Policy
+    from ..advisors.policy import Policy
     from ..problem.problem import Problem
 
 
@@ -43,7 +43,7 @@ def _parser(command: str) -> Parser:
 def run(command: str, args: list[str]) -> None:
     options = _parser(command).parse_args(args)
 
-    from ..policy.policy import Policy
+    from ..advisors.policy import Policy
 
     path = policy_path(options.policy)
     policy = Policy.load(path)

@@ -17,7 +17,7 @@ def run(command: str, args: list[str]) -> None:
     add_options(parser)
     options = parser.parse_intermixed_args(args)
 
-    from ..policy.policy import Policy
+    from ..advisors.policy import Policy
 
     answer(Policy.load(policy_path(options.policy)).start, options)
 

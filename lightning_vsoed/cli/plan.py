@@ -12,7 +12,7 @@ from .parser import Parser
 from .shipped import policy_path
 
 if TYPE_CHECKING:
-    from ..policy.planner import Planner
+    from ..advisors.planner import Planner
 
 
 def run(command: str, args: list[str]) -> None:
@@ -41,8 +41,8 @@ def planner_for(options: argparse.Namespace) -> "Planner":
     config = load_configs(options.config) | ({"problem": options.problem} if options.problem else {})
     require(config.get("problem"), "No problem is given. Use --problem FILE.py; for a policy alone, use `vsoed next`.")
 
-    from ..policy.planner import Planner
-    from ..policy.policy import Policy
+    from ..advisors.planner import Planner
+    from ..advisors.policy import Policy
     from .problems import load_problem
 
     policy = Policy.load(policy_path(options.policy)) if options.policy else None

@@ -90,7 +90,7 @@ def _serve(options: argparse.Namespace, token: str | None, origins: list[str]) -
 
 def _advisor(options: argparse.Namespace) -> tuple["Advisor", str]:
     """It and the words for it. Only a problem or a config runs any code of the user's."""
-    from ..policy.policy import Policy
+    from ..advisors.policy import Policy
 
     path = policy_path(options.policy) if options.policy else None
     named = path and f"the policy {path.resolve().parent.name if path.stem == 'policy' else path.stem}"

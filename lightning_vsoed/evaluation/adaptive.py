@@ -20,8 +20,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..inference.forecast import IMPOSSIBLE
-from ..inference.likelihood import ModelLikelihood
+from ..inference.likelihood import ModelLikelihood, likelihoods_of
+from ..inference.observations import IMPOSSIBLE
 from ..inference.particles import ParticleFilter
 from ..live.advisor import Advisor
 from ..problem.distributions import draw_seed, unvalidated
@@ -50,7 +50,7 @@ def adaptive_terms(
 ) -> dict[str, Terms]:
     """By target, after each of ``stages``. The model's bound uses the particles' own evidence."""
     batch, models = batch.to("cpu"), simulator.spec.models
-    smc = ParticleFilter(simulator, DRAWS * (2 if "model" in targets else 1), draw_seed())
+    smc = ParticleFilter(likelihoods_of(simulator), DRAWS * (2 if "model" in targets else 1), draw_seed())
     wanted = [index for index, model in enumerate(models) if model.parameters and "parameters" in targets]
     bounds = torch.zeros(3, len(batch), len(stages), dtype=torch.float64)
     unsettled = torch.isin(batch.model, torch.tensor(wanted))[:, None].repeat(1, len(stages))

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..advisors.planner import Planner
+from ..advisors.policy import Policy
 from ..errors import require
 from ..live.marginals import unrolled
 from ..live.posterior import Beliefs
 from ..live.relabel import relabel
-from ..policy.planner import Planner
-from ..policy.policy import Policy
 from ..problem.problem import Problem
 from ..problem.spec import ProblemSpec
 from ..problem.trajectories import Trajectories

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from ..advisors.planner import Planner
+from ..advisors.policy import Policy
 from ..errors import require
-from ..policy.planner import Planner
-from ..policy.policy import Policy
 from ..problem.candidates import Candidates
 from ..problem.choice import Choice
 from ..problem.design import DesignSpace

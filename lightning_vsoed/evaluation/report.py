@@ -9,9 +9,9 @@ import jinja2
 import torch
 from matplotlib.figure import Figure
 
+from ..advisors.planner import Planner
+from ..advisors.policy import Policy
 from ..files import StrPath, write_whole
-from ..policy.planner import Planner
-from ..policy.policy import Policy
 from ..problem.problem import Problem
 from ..problem.variables import columns
 from . import plots

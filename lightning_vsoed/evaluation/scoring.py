@@ -8,12 +8,12 @@ from typing import Literal
 import torch
 
 from .. import limits
+from ..advisors.planner import Planner
+from ..advisors.policy import Policy
 from ..errors import require, require_count
 from ..files import StrPath
 from ..live.advisor import Advisor
 from ..networks.agent import Follower
-from ..policy.planner import Planner
-from ..policy.policy import Policy
 from ..problem.difference import spec_difference
 from ..problem.problem import Problem
 from ..problem.trajectories import Trajectories

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..advisors.policy import Policy
 from ..errors import require
 from ..live.advisor import Advisor
 from ..live.posterior import Beliefs
 from ..live.stopping import Until
-from ..policy.policy import Policy
 from ..problem.trajectories import Trajectories
 from ..seeding import seeded
 from .calibration import marginals

@@ -1,1 +1,1 @@
-"""All that uses a likelihood and no network."""
+"""From a history to a posterior: the likelihood, sequential Monte Carlo and the evidence."""

@@ -15,7 +15,7 @@ from ..problem.variables import Named, pack, unpack
 from ..seeding import seeded
 from ..simulation.outputs import realize
 from ..simulation.simulator import Simulator
-from .forecast import Forecast, Gaussian, Reading, forecast
+from .observations import Gaussian, ObservationDistribution, Output, joint_distribution
 
 CHUNK = 2**16  # rows in one call of the simulator: its temporaries then stay in the cache
 
@@ -29,6 +29,13 @@ def why_no_likelihood(simulator: Simulator) -> str | None:
     return None
 
 
+def likelihoods_of(simulator: Simulator) -> list["ModelLikelihood"]:
+    """One for each model. Each learns what its simulator reads and returns, so build them once and hand them on."""
+    why = why_no_likelihood(simulator)
+    require(not why, f"This needs a likelihood, but {why}. vsoed.train() needs only simulations.")
+    return [ModelLikelihood(simulator, index) for index in range(len(simulator.problem.models))]
+
+
 def spread(x: Tensor, times: int) -> Tensor:
     """Each row ``times`` over, ``[batch * times, ...]``, with the batch contiguous. One row is not copied."""
     return x.movedim(0, -1)[..., None].expand(*x.shape[1:], len(x), times).flatten(-2).movedim(-1, 0)
@@ -38,8 +45,6 @@ class ModelLikelihood:
     """Draws are ``[batch, count, width]``: the columns of the parameters, then those of the nuisance."""
 
     def __init__(self, simulator: Simulator, index: int = 0) -> None:
-        why = why_no_likelihood(simulator)
-        require(not why, f"This needs a likelihood, but {why}. vsoed.train() needs only simulations.")
         self.simulator, self.index, self.model = simulator, index, simulator.problem.models[index]
         self.variables = self.model.prior.variables + self.model.nuisance.variables
         self.dtypes = self.model.prior.dtypes | self.model.nuisance.dtypes
@@ -59,7 +64,7 @@ class ModelLikelihood:
             values[name] = own.copy_(x[:, None]).flatten(0, 2)
         return values
 
-    def readings(self, draws: Tensor, designs: Tensor, history: History, whole: bool = True) -> list[Reading]:
+    def outputs(self, draws: Tensor, designs: Tensor, history: History, whole: bool = True) -> list[Output]:
         """What would be observed after ``history`` at each of ``designs [batch, candidates, design]``.
 
         Without ``whole``, a simulator that was seen to read only the last experiment is given no other.
@@ -68,9 +73,13 @@ class ModelLikelihood:
         past = self._past(history, times, whole or not self.reads_history or not self._reads_last_only)
         return self._observe(draws, designs, history, history.stage, past)
 
-    def forecast(self, draws: Tensor, designs: Tensor, history: History, whole: bool = True) -> Forecast:
+    def distribution(
+        self, draws: Tensor, designs: Tensor, history: History, whole: bool = True
+    ) -> ObservationDistribution:
         """The same as a forecast, with a group for each row and candidate."""
-        return forecast(self.readings(draws, designs, history, whole), len(draws) * designs.shape[1], draws.shape[1])
+        return joint_distribution(
+            self.outputs(draws, designs, history, whole), len(draws) * designs.shape[1], draws.shape[1]
+        )
 
     def log_prob(self, draws: Tensor, history: History) -> Tensor:
         """The log-likelihood of each row's history under its draws, ``[batch, count]``. Lost readings add 0."""
@@ -103,8 +112,8 @@ class ModelLikelihood:
     @torch.no_grad()
     def sharpness(self, draws: Tensor, history: History) -> Tensor:
         """The log-likelihood that each draw gives a usual result of its own in the last experiment."""
-        readings = self.readings(draws, history.designs[:, -1:], history.before(history.stage - 1), False)
-        found = forecast(readings, draws.shape[0] * draws.shape[1], 1)
+        readings = self.outputs(draws, history.designs[:, -1:], history.before(history.stage - 1), False)
+        found = joint_distribution(readings, draws.shape[0] * draws.shape[1], 1)
         with seeded("sharpness"):
             own = found.log_prob(found.draw(strict=False)[None])
         return own.view(draws.shape[:2]).double().nan_to_num(0.0, 0.0, 0.0)
@@ -113,7 +122,9 @@ class ModelLikelihood:
         """``[batch, stages, count]``."""
         designs, results = history.designs[:, stages], history.observations[:, stages].flatten(0, 1)
         past = {name: x[:, : stages.start] for name, x in past.items()}
-        found = forecast(self._observe(draws, designs, history, stages.start, past), len(results), draws.shape[1])
+        found = joint_distribution(
+            self._observe(draws, designs, history, stages.start, past), len(results), draws.shape[1]
+        )
         return found.log_prob(results[None, :, :, None]).reshape(len(draws), -1, draws.shape[1])
 
     def _past(self, history: History, times: int, whole: bool, guess: int = 0) -> Named:
@@ -126,7 +137,7 @@ class ModelLikelihood:
         named = self.simulator.history(history.designs[:, kept], seen, self.model.dtype)
         return {name: spread(x, times).expand(-1, history.stage, *x.shape[2:]) for name, x in named.items()}
 
-    def _observe(self, draws: Tensor, designs: Tensor, history: History, stage: int, past: Named) -> list[Reading]:
+    def _observe(self, draws: Tensor, designs: Tensor, history: History, stage: int, past: Named) -> list[Output]:
         model, simulator = self.model, self.simulator
         design = spread(designs.flatten(0, 1).to(model.dtype), draws.shape[1])
         design = design.contiguous().clone() if simulator.in_place else design
@@ -140,7 +151,7 @@ class ModelLikelihood:
                 with seeded("dtype"):
                     sample = realize(distribution)
                 self._result_dtypes[variable.name] = sample.dtype if sample.is_floating_point() else torch.float64
-            readings.append(Reading(distribution, variable.shape, self._result_dtypes[variable.name]))
+            readings.append(Output(distribution, variable.shape, self._result_dtypes[variable.name]))
         return readings
 
     @cached_property
@@ -148,7 +159,7 @@ class ModelLikelihood:
         """Of the results' distribution, which decides what a gain costs."""
         history = self.simulator.pilot()[:2].history(1)
         with seeded("form"), unvalidated():
-            found = self.forecast(self.prior_draws(4).unflatten(0, (2, 2)), history.designs, history.before(0))
+            found = self.distribution(self.prior_draws(4).unflatten(0, (2, 2)), history.designs, history.before(0))
             return "normal" if isinstance(found, Gaussian) else "other" if found.probabilities() is None else "finite"
 
     @cached_property

@@ -45,5 +45,5 @@ class Memory:
     def _trim(self, others: list[Particles]) -> None:
         self.recent, room = [], KEPT_BYTES
         for known in others[:KEPT]:
-            room -= sum(cloud.points.nbytes + 2 * cloud.fit.nbytes for cloud in known.clouds)
+            room -= sum(cloud.points.nbytes + 2 * cloud.fit.nbytes for cloud in known.sets)
             self.recent += [known] if room > 0 else []

@@ -13,11 +13,10 @@ from torch import Tensor
 from ..problem.distributions import unvalidated
 from ..problem.trajectories import History
 from ..seeding import seeded
-from ..simulation.simulator import Simulator
-from .cloud import FINE, SURPRISING, UNEXPLAINED, UNREACHED, Cloud, anneal, joined, prior_cloud
 from .coordinates import Coordinates
 from .likelihood import CHUNK, ModelLikelihood
 from .moves import Chains, Guide, Key
+from .particle_set import FINE, SURPRISING, UNEXPLAINED, UNREACHED, ParticleSet, anneal, joined, prior_cloud
 from .tempering import Path
 
 PARTICLES = 2048
@@ -30,15 +29,15 @@ class Particles:
 
     filter: "ParticleFilter"
     history: History
-    clouds: list[Cloud]  # by model
+    sets: list[ParticleSet]  # by model
 
     def __getitem__(self, rows: slice | Tensor) -> "Particles":
-        return Particles(self.filter, self.history[rows], [cloud[rows] for cloud in self.clouds])
+        return Particles(self.filter, self.history[rows], [cloud[rows] for cloud in self.sets])
 
     @property
     def log_evidence(self) -> Tensor:
         """``log p(history | model)``, ``[batch, models]``."""
-        return torch.stack([cloud.log_evidence for cloud in self.clouds], 1)
+        return torch.stack([cloud.log_evidence for cloud in self.sets], 1)
 
     @property
     def log_models(self) -> Tensor:
@@ -49,11 +48,11 @@ class Particles:
     @property
     def verdicts(self) -> Tensor:
         """How the model that did best by each result did, ``[batch, stage]``."""
-        return torch.stack([cloud.verdicts for cloud in self.clouds]).amin(0)
+        return torch.stack([cloud.verdicts for cloud in self.sets]).amin(0)
 
     def draws(self, model: int, count: int) -> Tensor:
         """Equally weighted, ``[batch, count, width]``: parameters, then nuisance. From torch's global stream."""
-        return self.filter.coordinates[model].draws(self.clouds[model].resampled(count).points)
+        return self.filter.coordinates[model].draws(self.sets[model].resampled(count).points)
 
     @torch.no_grad()
     def moved_draws(self, model: int, count: int) -> Tensor:
@@ -62,7 +61,7 @@ class Particles:
         size = max(1, 2 * CHUNK // count)
         with unvalidated():
             for rows in (slice(first, first + size) for first in range(0, len(self.history), size)):
-                cloud = self.clouds[model][rows]
+                cloud = self.sets[model][rows]
                 cloud = cloud.picked(cloud.pick(count + count % 2))
                 fits, power = torch.stack([torch.zeros_like(cloud.fit), cloud.fit]), torch.ones(len(cloud.fit), 1)
                 chains = Chains(
@@ -76,9 +75,11 @@ class Particles:
 class ParticleFilter:
     """Makes the :class:`Particles` of histories, with ``count`` particles for each model."""
 
-    def __init__(self, simulator: Simulator, count: int = PARTICLES, seed: int = 0, guide: Guide | None = None) -> None:
-        self.simulator, self.count, self.seed, self.guide = simulator, count + count % 2, seed, guide
-        self.likelihoods = [ModelLikelihood(simulator, i) for i in range(len(simulator.problem.models))]
+    def __init__(
+        self, likelihoods: list[ModelLikelihood], count: int = PARTICLES, seed: int = 0, guide: Guide | None = None
+    ) -> None:
+        self.likelihoods, self.simulator = likelihoods, likelihoods[0].simulator
+        self.count, self.seed, self.guide = count + count % 2, seed, guide
         self.coordinates = [Coordinates(likelihood) for likelihood in self.likelihoods]
         # Once glibc has freed a block this large it keeps smaller ones for reuse, which saves a quarter of the time.
         torch.empty(30 * 2**20, dtype=torch.uint8)
@@ -94,18 +95,18 @@ class ParticleFilter:
                     models = enumerate(self.coordinates)
                     clouds = [prior_cloud(c, len(own), self.count, (self.seed, model)) for model, c in models]
                 else:
-                    clouds = earlier[rows].clouds
+                    clouds = earlier[rows].sets
                 for stage in range(clouds[0].verdicts.shape[1], history.stage):
                     clouds = self._update(clouds, own.before(stage + 1))
                 parts.append(clouds)
         return Particles(self, history, [joined(own) for own in zip(*parts, strict=True)])
 
-    def absorb(self, history: History, clouds: list[Cloud], stage: int) -> Particles:
+    def absorb(self, history: History, clouds: list[ParticleSet], stage: int) -> Particles:
         """From ``clouds`` after ``stage`` experiments, all the later ones at once and without a check of them."""
         pairs = enumerate(zip(self.coordinates, clouds, strict=True))
         return Particles(self, history, [anneal(c, x, history, stage, (self.seed, i))[0] for i, (c, x) in pairs])
 
-    def _update(self, before: list[Cloud], history: History) -> list[Cloud]:
+    def _update(self, before: list[ParticleSet], history: History) -> list[ParticleSet]:
         """Take in the last experiment of ``history``."""
         clouds, came = [cloud.copy() for cloud in before], ~history.observations.isnan().all(2)
         for cloud in clouds:
@@ -119,7 +120,7 @@ class ParticleFilter:
                 cloud[rows] = new
         return clouds
 
-    def _take(self, before: list[Cloud], history: History, number: int) -> list[Cloud]:
+    def _take(self, before: list[ParticleSet], history: History, number: int) -> list[ParticleSet]:
         clouds, floors = [cloud.copy() for cloud in before], []
         for model, (coordinates, old, cloud) in enumerate(zip(self.coordinates, before, clouds, strict=True)):
             key, floor = (self.seed, model, number), old.log_evidence.clone()
@@ -146,7 +147,7 @@ class ParticleFilter:
             cloud.verdicts[lost, -1] = UNEXPLAINED
         return clouds
 
-    def _afresh(self, coordinates: Coordinates, history: History, key: Key) -> Cloud | None:
+    def _afresh(self, coordinates: Coordinates, history: History, key: Key) -> ParticleSet | None:
         """With more particles and by another path: the latest result first, if the order is free."""
         if not coordinates.likelihood.ordered:
             history = replace(history, designs=history.designs.flip(1), observations=history.observations.flip(1))
@@ -160,7 +161,9 @@ class ParticleFilter:
             return cloud.picked(cloud.pick(self.count))
 
 
-def _floor(coordinates: Coordinates, before: Cloud, after: Cloud, last: Tensor, history: History, key: Key) -> Tensor:
+def _floor(
+    coordinates: Coordinates, before: ParticleSet, after: ParticleSet, last: Tensor, history: History, key: Key
+) -> Tensor:
     """The log evidence below which the last result, whose log-likelihoods are ``last``, is a surprise."""
     likelihood, result = coordinates.likelihood, history.observations[:, -1]
     margin, none = 10 + 3 * math.sqrt(result.shape[1]), torch.full_like(after.log_evidence, -math.inf)
@@ -169,7 +172,7 @@ def _floor(coordinates: Coordinates, before: Cloud, after: Cloud, last: Tensor, 
         return none
     with seeded(*key, "surprise"):
         draws = coordinates.draws(before.resampled(128).points)
-        found = likelihood.forecast(draws, history.designs[:, -1:], history.before(history.stage - 1), False)
+        found = likelihood.distribution(draws, history.designs[:, -1:], history.before(history.stage - 1), False)
         drawn = found.draw().double()
     low, high = drawn.aminmax(dim=-1)
     usual = found.log_prob(drawn.masked_fill(result.isnan()[..., None], math.nan)[None])[0].nanmedian(1).values

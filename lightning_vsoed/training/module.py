@@ -12,6 +12,8 @@ from lightning.pytorch.core.saving import load_hparams_from_yaml
 from lightning.pytorch.utilities import rank_zero_warn
 
 from .. import __version__
+from ..advisors.file import Provenance
+from ..advisors.policy import Policy
 from ..algorithm.choices import filled
 from ..algorithm.optimizer import GuardedAdam
 from ..algorithm.settings import CriticSettings, OptimizerSettings, RewardSettings, Settings
@@ -21,8 +23,6 @@ from ..evaluation.scoring import Scorer, Scores
 from ..files import StrPath
 from ..networks.layers import has_bf16, set_bf16
 from ..networks.settings import ActorSettings, EncoderSettings, GridSpec, PosteriorSettings
-from ..policy.file import Provenance
-from ..policy.policy import Policy
 from ..problem.goal import Goal
 from ..problem.problem import Problem
 from ..problem.trajectories import Trajectories

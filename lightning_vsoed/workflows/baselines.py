@@ -8,11 +8,11 @@ from typing import Any
 import msgspec
 import torch
 
+from ..advisors.policy import Policy
 from ..evaluation.scoring import goal_weights, uses_contrasts
 from ..files import StrPath
 from ..networks.actors import StochasticActor
 from ..networks.agent import Agent, Follower
-from ..policy.policy import Policy
 from ..problem.goal import Goal
 from ..problem.problem import Problem
 from ..seeding import seeded

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 
+from ..advisors.policy import Policy
 from ..algorithm.optimizer import GuardedAdam
 from ..algorithm.settings import OptimizerSettings, as_settings
 from ..errors import VsOEDWarning
@@ -20,7 +21,6 @@ from ..evaluation.scoring import (
     uses_contrasts,
 )
 from ..networks.layers import has_bf16, set_bf16
-from ..policy.policy import Policy
 from ..seeding import seeded
 from ..simulation.simulator import Simulator
 from ..training.data import default_batch_size

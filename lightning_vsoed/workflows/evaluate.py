@@ -4,6 +4,9 @@ import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from ..advisors.planner import Planner
+from ..advisors.policy import Policy
+from ..design.utility import reach
 from ..errors import require
 from ..evaluation.comparison import Comparison
 from ..evaluation.scoring import (
@@ -18,11 +21,8 @@ from ..evaluation.scoring import (
 from ..evaluation.stopping import Stops
 from ..files import StrPath
 from ..inference.likelihood import why_no_likelihood
-from ..inference.utility import reach
 from ..live.advisor import Advisor
 from ..live.stopping import Until
-from ..policy.planner import Planner
-from ..policy.policy import Policy
 from ..problem.goal import Goal
 from ..problem.problem import Problem
 from ..simulation.designer import Designer

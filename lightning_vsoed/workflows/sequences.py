@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from ..advisors.policy import Policy
 from ..evaluation.scoring import designer_of, goal_weights
 from ..inference.likelihood import ModelLikelihood
-from ..policy.policy import Policy
 from ..seeding import seeded
 from ..simulation.designer import Designer, Proposal
 from ..simulation.simulator import Simulator

@@ -15,9 +15,9 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from ..advisors.policy import Policy
 from ..errors import InputError, VsOEDWarning, require
 from ..files import StrPath
-from ..policy.policy import Policy
 from ..problem.problem import Problem
 from ..simulation.checker import check_simulator
 from ..training.data import TrajectoryDataModule

@@ -31,7 +31,7 @@ OUTCOMES = 64  # the most that are summed over in closed form
 IMPOSSIBLE = -1e9  # a log-likelihood at or below this stands for none
 
 
-class Reading(NamedTuple):
+class Output(NamedTuple):
     """One named observation, with a flat batch of ``groups * count``."""
 
     distribution: Distribution
@@ -39,7 +39,7 @@ class Reading(NamedTuple):
     dtype: torch.dtype  # of the values that its log_prob takes
 
 
-class Forecast(ABC):
+class ObservationDistribution(ABC):
     groups: int
     count: int
     columns: int
@@ -61,13 +61,13 @@ class Forecast(ABC):
         return None
 
 
-def forecast(readings: Sequence[Reading], groups: int, count: int) -> Forecast:
+def joint_distribution(readings: Sequence[Output], groups: int, count: int) -> ObservationDistribution:
     """The forecast of independent readings side by side."""
     plain = []
     for distribution, *rest in readings:
         while type(distribution) is Independent:
             distribution = distribution.base_dist
-        plain.append(Reading(distribution, *rest))  # type: ignore[arg-type]
+        plain.append(Output(distribution, *rest))  # type: ignore[arg-type]
     normals = [reading.distribution for reading in plain if type(reading.distribution) is Normal]
     if len(normals) < len(plain):
         return General(plain, groups, count)
@@ -82,7 +82,7 @@ def _side_by_side(parts: Sequence[Tensor], groups: int, count: int) -> Tensor:
     return torch.cat(columns, 1) if len(columns) > 1 else columns[0].contiguous()
 
 
-class Gaussian(Forecast):
+class Gaussian(ObservationDistribution):
     """Independent normals. ``scale`` may be ``[1, columns, 1]``."""
 
     def __init__(self, loc: Tensor, scale: Tensor) -> None:
@@ -115,10 +115,10 @@ class Gaussian(Forecast):
         return self.loc, self.scale.double().square()
 
 
-class General(Forecast):
+class General(ObservationDistribution):
     """Any distributions."""
 
-    def __init__(self, readings: list[Reading], groups: int, count: int) -> None:
+    def __init__(self, readings: list[Output], groups: int, count: int) -> None:
         self.readings, self.groups, self.count = readings, groups, count
         self.sizes = [math.prod(reading.shape) for reading in readings]
         self.columns = sum(self.sizes)
@@ -127,7 +127,7 @@ class General(Forecast):
         terms = [self._one(*pair) for pair in zip(self.readings, results.split(self.sizes, 2), strict=True)]
         return sum(terms[1:], terms[0])
 
-    def _one(self, reading: Reading, results: Tensor) -> Tensor:
+    def _one(self, reading: Output, results: Tensor) -> Tensor:
         distribution, nodes = reading.distribution, len(results)
         lost = results.isnan()
         some = bool(lost.any())

@@ -21,7 +21,7 @@ from torch.distributions import (
 )
 
 import lightning_vsoed as vsoed
-from lightning_vsoed.inference.gain import expected_gain, model_information
+from lightning_vsoed.design.gain import expected_gain, model_information
 from lightning_vsoed.inference.likelihood import ModelLikelihood
 from lightning_vsoed.seeding import seeded
 from lightning_vsoed.simulation.simulator import Simulator
@@ -123,11 +123,11 @@ def test_the_gain_about_the_model_matches_quadrature_and_is_nil_for_sharp_twins(
     history, chances = simulator.pilot()[:1].history(0), torch.tensor([[0.3, 0.7]] * 3)
     draws = quantiles(512), torch.zeros(1, 512, 0)
     with seeded(0):
-        found = [ModelLikelihood(simulator, i).forecast(draws[i], designs, history) for i in range(2)]
+        found = [ModelLikelihood(simulator, i).distribution(draws[i], designs, history) for i in range(2)]
         exact = [problems.two_models_information(x, 0.3) for x in (0.0, 1.0, 3.0)]
         assert model_information(found, chances) == pytest.approx(torch.tensor(exact), abs=0.015)
         sharp = likelihood_of(lambda p, d: {"y": Normal(p["a"] * (1 + d["x"]), 1e-5)})
-        twins = [sharp.forecast(torch.randn(1, 512, 1), designs, history) for _ in range(2)]
+        twins = [sharp.distribution(torch.randn(1, 512, 1), designs, history) for _ in range(2)]
         assert model_information(twins, chances).max() < 0.02
 
 

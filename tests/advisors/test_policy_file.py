@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import lightning_vsoed as vsoed
 from lightning_vsoed.simulation.bank import BankStore
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = problems.ROOT / "tests" / "fixtures"
 
 
 def rewritten(policy, change):

@@ -3,10 +3,11 @@
 import problems
 import pytest
 import torch
-from test_planner import NORMAL, charging, problem_of, runs
+from planning import NORMAL, charging, problem_of, runs
 from torch.distributions import Normal
 
 import lightning_vsoed as vsoed
+from lightning_vsoed.inference.likelihood import likelihoods_of
 from lightning_vsoed.inference.particles import ParticleFilter
 from lightning_vsoed.problem.trajectories import History
 from lightning_vsoed.seeding import seeded
@@ -70,7 +71,10 @@ def test_a_guide_brings_in_a_peak_without_bending_the_posterior():
     prior = {"a": torch.distributions.Uniform(torch.tensor(-3.0).double(), 3.0)}
     simulator, history = Simulator(problem_of(observe, prior)), History(*torch.zeros(2, 1, 1, 1).double())
     with seeded(0):
-        shares = [(ParticleFilter(simulator, 256, 0, g).run(history).draws(0, 256) > 1.5) for g in (None, guide)]
+        shares = [
+            (ParticleFilter(likelihoods_of(simulator), 256, 0, g).run(history).draws(0, 256) > 1.5)
+            for g in (None, guide)
+        ]
     assert [float(x.float().mean()) for x in shares] == pytest.approx([0, 0.5], abs=0.1)
 
 

@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..inference.coupling import FIRST
+from ..inference.likelihood import CHUNK, ModelLikelihood
+from ..inference.observations import Gaussian, ObservationDistribution
 from ..problem.distributions import draw_seed, unvalidated
 from ..problem.trajectories import History
 from ..seeding import torch_seeded
-from .coupling import FIRST
-from .forecast import Forecast, Gaussian
-from .likelihood import CHUNK, ModelLikelihood
 
 NODES = 16  # simulated results for each candidate, when a result is one number
 
@@ -35,7 +35,7 @@ def expected_gain(
     """
 
     def gain(rows: slice, candidates: slice) -> Tensor:
-        found = likelihood.forecast(draws[rows], designs[rows, candidates], history[rows], whole=False)
+        found = likelihood.distribution(draws[rows], designs[rows, candidates], history[rows], whole=False)
         return information(found, group, strict=False)
 
     return in_chunks(gain, len(designs), designs.shape[1], draws.shape[1])
@@ -56,7 +56,9 @@ def in_chunks(function: Callable[[slice, slice], Tensor], rows: int, candidates:
     return torch.cat(lines)
 
 
-def information(found: Forecast, group: int = 1, strict: bool = True, seen: Tensor | None = None) -> Tensor:
+def information(
+    found: ObservationDistribution, group: int = 1, strict: bool = True, seen: Tensor | None = None
+) -> Tensor:
     """About which draw is true, or which run of ``group`` draws: ``[groups]``.
 
     Given results ``seen [groups, columns]``, and no ``group``, it is what those have told.
@@ -84,7 +86,7 @@ def information(found: Forecast, group: int = 1, strict: bool = True, seen: Tens
     return gain - (luck * _mean(alone, weights) ** 4).nan_to_num(0.0, 0.0, 0.0)
 
 
-def model_information(forecasts: Sequence[Forecast], probabilities: Tensor) -> Tensor:
+def model_information(forecasts: Sequence[ObservationDistribution], probabilities: Tensor) -> Tensor:
     """About which of the models is true, given their ``probabilities [groups, models]``: ``[groups]``."""
     prior = probabilities.T.float()
     tables = [table.mean(-1).float() for found in forecasts if (table := found.probabilities()) is not None]
@@ -148,7 +150,7 @@ def _strata(count: int) -> tuple[Tensor, Tensor]:
     return (edges[1:] + edges[:-1] - (edges[1:] > count / 2).long()) // 2, edges.diff() / count
 
 
-def _smooth_density(found: Forecast, drawn: Tensor, nodes: Tensor) -> Tensor:
+def _smooth_density(found: ObservationDistribution, drawn: Tensor, nodes: Tensor) -> Tensor:
     """The log density at ``nodes`` of a Student's t with the mean and covariance of the results."""
     means, variances = found.moments(drawn)
     means, columns, count = means.double(), found.columns, found.count
@@ -170,7 +172,7 @@ def _smooth_density(found: Forecast, drawn: Tensor, nodes: Tensor) -> Tensor:
     return (top - log_det - (freedom + columns) / 2 * (distance / freedom).log1p()).T.float()
 
 
-def _pooled(found: Forecast, drawn: Tensor, group: int) -> Gaussian:
+def _pooled(found: ObservationDistribution, drawn: Tensor, group: int) -> Gaussian:
     """A normal for each run of ``group`` draws: what varies within a run counts as noise."""
     means, variances = found.moments(drawn)
     means = means.double() - means[..., :1]

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from test_planner import NORMAL, UNIT, problem_of, runs
+from planning import LINE, NORMAL, UNIT, problem_of, runs
 from torch.distributions import Bernoulli, Categorical, MultivariateNormal, Normal, Uniform, VonMises
 
 import lightning_vsoed as vsoed
@@ -12,8 +12,6 @@ from lightning_vsoed.problem.trajectories import History
 from lightning_vsoed.seeding import seeded
 from lightning_vsoed.simulation.designer import Proposal
 from lightning_vsoed.simulation.simulator import Simulator
-
-LINE = vsoed.Model(lambda p, d: {"y": Normal(p["a"] + p["b"] * d["x"], 0.1)}, {"a": NORMAL, "b": NORMAL})
 
 
 def draws_after(planner, xs, ys, count=4000):

@@ -5,28 +5,15 @@ import math
 import problems
 import pytest
 import torch
+from planning import NORMAL, charging, problem_of, runs
 from torch.distributions import Bernoulli, Gamma, Normal, Uniform
 
 import lightning_vsoed as vsoed
 from lightning_vsoed.seeding import seeded
-from lightning_vsoed.simulation.designer import Proposal
-from lightning_vsoed.simulation.simulator import Simulator
-
-NORMAL = Normal(0.0, 1.0)
-UNIT = {"x": vsoed.Interval(0, 1)}
-
-
-def problem_of(observe, prior=None, design=UNIT, horizon=3, cost=None, **more):
-    return vsoed.Problem(vsoed.Model(observe, prior or {"a": NORMAL}, **more), design, horizon, cost)
 
 
 def first(problem, **settings):
     return vsoed.Planner(problem, **settings).start().ask()
-
-
-def runs(advisor, problem, count):
-    with seeded(0):
-        return Simulator(problem).roll_out(lambda history: Proposal(advisor.propose(history)), count)
 
 
 @pytest.mark.parametrize(("design_unit", "signal_unit", "offset"), [(1, 1, 0), (1e-12, 1e15, 0), (1, 1, 1e9)])
@@ -115,15 +102,6 @@ def test_it_walks_towards_a_place_that_is_out_of_reach():
 
     problem = problem_of(observe, design={"x": vsoed.Moves(0, 1, max_distance=0.2, start=(0.3,))})
     assert runs(vsoed.Planner(problem), problem, 1).designs.flatten().tolist() == pytest.approx([0.5, 0.7, 0.9])
-
-
-def charging(horizon=4):
-    """A reading at once is faint. All earlier experiments spent on charging make it sharp."""
-
-    def observe(p, d, stage, history):
-        return {"y": Normal(p["a"] * (1 - d["x"]) * (0.5 + history["x"].sum(1) ** 3), 1.0)}
-
-    return problem_of(observe, horizon=horizon)
 
 
 def test_it_prepares_a_move_that_gains_nothing_at_once():

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..inference.particles import Particles
 from ..problem.design import DesignSpace
-from .particles import Particles
 
 DRAWS = 16
 

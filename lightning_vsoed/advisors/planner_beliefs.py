@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from ..design.groups import predictions
 from ..errors import require
-from ..inference.forecast import IMPOSSIBLE
-from ..inference.groups import predictions
+from ..inference.observations import IMPOSSIBLE
 from ..inference.particles import Particles
 from ..problem.distributions import unvalidated
 
@@ -45,7 +45,7 @@ class ParticleBeliefs:
         points = coordinates.points(values)
         inside = coordinates.inside(points) & torch.isclose(coordinates.draws(points), values, 1e-5, 1e-300).all(-1)
         inside &= ((points % 1 == 0) | ~coordinates.whole).all(1)
-        points = points.where(inside[:, None], particles.clouds[model].points[..., :1])
+        points = points.where(inside[:, None], particles.sets[model].points[..., :1])
         values = coordinates.draws(points)
         with unvalidated():
             log_prior = coordinates.log_prior(points, values) - coordinates.log_stretch(points)

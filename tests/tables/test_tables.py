@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 import scipy.stats
 import torch
@@ -20,14 +21,6 @@ from lightning_vsoed.simulation.simulator import Simulator
 CLEAN = "name,dose,hours\nÄ1,0.5,2\nB2,1.25,4\nC3,2,8\n"
 MARKDOWN = "| name | dose | hours |\n|:--|--:|---|\n| **Ä1** | 0.5 | 2 |\n| B2 | 1.25 | 4 |\n| C3 | 2 | 8 |\n"
 COLUMNS = {"name": ["Ä1", "B2", "C3"], "dose": [0.5, 1.25, 2], "hours": [2, 4, 8]}
-
-
-class Frame(dict):
-    """As much of a DataFrame as is read."""
-
-    def __init__(self, columns, index):
-        super().__init__({name: np.array(values) for name, values in columns.items()})
-        self.columns, self.index = list(columns), type("Index", (), {"name": None, "tolist": lambda _: index})()
 
 
 def workbook(rows):
@@ -62,7 +55,7 @@ SAME = {
     "xlsx": workbook([["Doses"], [], list(COLUMNS), *zip(*COLUMNS.values(), strict=True)]),
     "dict": COLUMNS,
     "rows": [dict(zip(COLUMNS, row, strict=True)) for row in zip(*COLUMNS.values(), strict=True)],
-    "frame": Frame({"dose": COLUMNS["dose"], "hours": COLUMNS["hours"]}, COLUMNS["name"]),
+    "frame": pd.DataFrame({"dose": COLUMNS["dose"], "hours": COLUMNS["hours"]}, COLUMNS["name"]),
 }
 
 

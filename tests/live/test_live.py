@@ -5,11 +5,11 @@ import math
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 import torch
 import torch.distributions as td
-from test_tables import Frame
 from torch.distributions import Normal
 
 import lightning_vsoed as vsoed
@@ -120,7 +120,7 @@ def test_a_failed_run_counts_as_done_and_leaves_the_posterior():
     assert experiment.stage == 3 and experiment.posterior().summary() == before
     experiment.save("lost.csv")
     Path("typed.csv").write_text(Path("lost.csv").read_text().replace(",,", ",NA,"))
-    frame = Frame(
+    frame = pd.DataFrame(
         {name: np.array([row[name] for row in experiment.history], float) for name in ("x", "y", "z[0]", "z[1]")},
         [0, 1, 2],
     )

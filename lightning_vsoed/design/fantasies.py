@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..inference.coupling import coupled_sample
+from ..inference.particles import Particles
 from ..problem.trajectories import History
 from ..seeding import seeded
-from .coupling import coupled_sample
-from .particles import Particles
 
 COPIES, FEW = 8, 512  # outcomes imagined for the pending experiments, and the particles of each
 
@@ -39,7 +39,7 @@ class Truths:
         """A result for each, ``[rows, columns]``. Every set has the same noise."""
         results = []
         for likelihood, draws in zip(self.likelihoods, self.draws, strict=True):
-            readings = likelihood.readings(draws, design[:, None], history)
+            readings = likelihood.outputs(draws, design[:, None], history)
             drawn = (coupled_sample(reading.distribution, self.groups, True) for reading in readings)
             results.append(torch.cat([x.reshape(len(design), -1).double() for x in drawn], 1))
         return torch.stack(results)[self.model, torch.arange(len(design))]
@@ -71,7 +71,7 @@ def imagined(particles: Particles, history: History) -> tuple[Particles, int]:
     history = Truths(particles, copies).filled(repeated(history, copies), 0 if reads else told)
     if copies > 1:
         rows = torch.arange(len(particles.history)).repeat_interleave(copies)
-        clouds = [cloud.resampled(min(FEW, particles.filter.count))[rows] for cloud in particles.clouds]
+        clouds = [cloud.resampled(min(FEW, particles.filter.count))[rows] for cloud in particles.sets]
         known = torch.cat([particles.history.observations[rows], history.observations[:, told:]], 1)
         particles = particles.filter.absorb(replace(history, observations=known), clouds, told)
     return replace(particles, history=history), copies

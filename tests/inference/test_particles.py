@@ -20,7 +20,8 @@ from torch.distributions import (
 )
 
 import lightning_vsoed as vsoed
-from lightning_vsoed.inference.cloud import FINE, SURPRISING, UNEXPLAINED
+from lightning_vsoed.inference.likelihood import likelihoods_of
+from lightning_vsoed.inference.particle_set import FINE, SURPRISING, UNEXPLAINED
 from lightning_vsoed.inference.particles import ParticleFilter
 from lightning_vsoed.problem.trajectories import History
 from lightning_vsoed.seeding import seeded
@@ -39,7 +40,7 @@ def history_of(xs, ys):
 
 
 def posterior(simulator, xs, ys):
-    particles = ParticleFilter(simulator).run(history_of(xs, ys))
+    particles = ParticleFilter(likelihoods_of(simulator)).run(history_of(xs, ys))
     with seeded(0):
         return particles, particles.moved_draws(0, 4096)[0]
 
@@ -111,7 +112,7 @@ def autoregression(p, d, stage, history):
 def test_ranks_of_the_truth_are_uniform_and_a_row_is_the_same_alone_or_resumed():
     prior = {"a": Uniform(-1.0, 1.0), "b": Normal(0.0, 2.0)}
     simulator = simulator_of(autoregression, prior, 6, nuisance={"noise": Gamma(2.0, 10.0)})
-    batch, particle_filter = simulator.pilot()[:200], ParticleFilter(simulator, 512)
+    batch, particle_filter = simulator.pilot()[:200], ParticleFilter(likelihoods_of(simulator), 512)
     particles = particle_filter.run(batch.history())
     with seeded(0):
         ranks = (particles.draws(0, 512) < torch.cat([batch.parameters, batch.nuisance], 1)[:, None]).float().mean(1)
@@ -119,7 +120,7 @@ def test_ranks_of_the_truth_are_uniform_and_a_row_is_the_same_alone_or_resumed()
     assert (particles.verdicts != FINE).sum() <= 1
     own = batch[137:138].history()
     resumed = particle_filter.run(own, particle_filter.run(own.before(3)))
-    assert resumed.clouds[0].points.equal(particles.clouds[0].points[137:138])
+    assert resumed.sets[0].points.equal(particles.sets[0].points[137:138])
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..problem.trajectories import History
 from ..seeding import seeded, torch_seeded
 from .coordinates import Coordinates
-from .forecast import IMPOSSIBLE
 from .moves import Chains, Guide, Key
+from .observations import IMPOSSIBLE
 from .tempering import Path
 
 RESAMPLE, TEMPER = 0.5, 0.3  # effective shares of the particles: resample below one, and never fall below the other
@@ -20,7 +20,7 @@ FINE, SURPRISING, UNREACHED, UNEXPLAINED = range(4)  # as expected; not so; too 
 
 
 @dataclass
-class Cloud:
+class ParticleSet:
     """One model's weighted particles."""
 
     points: Tensor  # [batch, size, count], in the model's Coordinates
@@ -30,15 +30,15 @@ class Cloud:
     verdicts: Tensor  # [batch, stage]
     steps: Tensor  # [batch], of resampling so far
 
-    def __getitem__(self, rows: slice | Tensor) -> "Cloud":
-        return Cloud(*(x[rows] for x in vars(self).values()))
+    def __getitem__(self, rows: slice | Tensor) -> "ParticleSet":
+        return ParticleSet(*(x[rows] for x in vars(self).values()))
 
-    def __setitem__(self, rows: slice | Tensor, other: "Cloud") -> None:
+    def __setitem__(self, rows: slice | Tensor, other: "ParticleSet") -> None:
         for own, new in zip(vars(self).values(), vars(other).values(), strict=True):
             own[rows] = new
 
-    def copy(self) -> "Cloud":
-        return Cloud(*(x.clone() for x in vars(self).values()))
+    def copy(self) -> "ParticleSet":
+        return ParticleSet(*(x.clone() for x in vars(self).values()))
 
     def pick(self, count: int) -> Tensor:
         """Indices by systematic resampling, ``[batch, count]``. Copies stay side by side, as the moves need."""
@@ -46,32 +46,34 @@ class Cloud:
         marks = (torch.arange(count).double() + torch.rand(())) / count * edges[:, -1:]
         return torch.searchsorted(edges, marks, right=True).clamp_(max=edges.shape[1] - 1)
 
-    def picked(self, index: Tensor) -> "Cloud":
+    def picked(self, index: Tensor) -> "ParticleSet":
         """Those particles, equally weighted."""
         points = self.points.gather(2, index[:, None].expand(-1, self.points.shape[1], -1))
         even = points.new_full(index.shape, -math.log(index.shape[1]))
-        return Cloud(points, even, self.fit.gather(1, index), self.log_evidence.clone(), self.verdicts, self.steps)
+        return ParticleSet(
+            points, even, self.fit.gather(1, index), self.log_evidence.clone(), self.verdicts, self.steps
+        )
 
-    def resampled(self, count: int) -> "Cloud":
+    def resampled(self, count: int) -> "ParticleSet":
         """In a random order."""
         return self.picked(self.pick(count)[:, torch.randperm(count)])
 
 
-def prior_cloud(coordinates: Coordinates, rows: int, count: int, key: Key) -> Cloud:
+def prior_cloud(coordinates: Coordinates, rows: int, count: int, key: Key) -> ParticleSet:
     with seeded(*key, "prior"):
         points = coordinates.from_prior(count).repeat(rows, 1, 1)
     zeros = points.new_zeros(rows, count)
     verdicts, steps = torch.zeros(rows, 0, dtype=torch.int8), torch.zeros(rows, dtype=torch.long)
-    return Cloud(points, zeros - math.log(count), zeros, points.new_zeros(rows), verdicts, steps)
+    return ParticleSet(points, zeros - math.log(count), zeros, points.new_zeros(rows), verdicts, steps)
 
 
-def joined(parts: Sequence[Cloud]) -> Cloud:
-    return Cloud(*(torch.cat(own) for own in zip(*(vars(part).values() for part in parts), strict=True)))
+def joined(parts: Sequence[ParticleSet]) -> ParticleSet:
+    return ParticleSet(*(torch.cat(own) for own in zip(*(vars(part).values() for part in parts), strict=True)))
 
 
 def anneal(
-    coordinates: Coordinates, before: Cloud, history: History, split: int, key: Key, guide: Guide | None = None
-) -> tuple[Cloud, Tensor, Tensor]:
+    coordinates: Coordinates, before: ParticleSet, history: History, split: int, key: Key, guide: Guide | None = None
+) -> tuple[ParticleSet, Tensor, Tensor]:
     """Raise the likelihood of the experiments from ``split`` on to the power 1, in steps that the weights bear.
 
     Also gives their log-likelihood, and which rows got there. One that takes too many steps stops on the way.

@@ -9,12 +9,12 @@ import math
 import torch
 from torch import Tensor
 
-from ..inference.forecast import Reading, forecast
-from ..inference.futures import Truths, extended, repeated
-from ..inference.gain import information
-from ..inference.groups import predictions
+from ..design.fantasies import Truths, extended, repeated
+from ..design.gain import information
+from ..design.groups import predictions
+from ..design.utility import Utility, planned
+from ..inference.observations import Output, joint_distribution
 from ..inference.particles import Particles
-from ..inference.utility import Utility, planned
 from ..networks.agent import Follower
 from ..problem.distributions import draw_seed
 from ..problem.trajectories import History
@@ -84,7 +84,7 @@ class PolicyGuide:
         ours = (torch.arange(len(design)) // count % 2 == 0)[:, None]
         rivals = torch.cat([truths.draws[0], particles.draws(0, CONTRASTS - 1).repeat_interleave(2 * count, 0)], 1)
         start, follower, worth = history.stage, Follower(self.policy.agent), torch.zeros(len(design))
-        readings: list[Reading] = []
+        readings: list[Output] = []
         end = min(space.horizon, start + FURTHEST)
         for step in range((end if self.policy.has_posterior(end) else space.horizon) - start):
             if step:
@@ -93,11 +93,13 @@ class PolicyGuide:
                     action = later[:, step - 1].repeat_interleave(2 * count * copies, 0)
                     design = planned(space, action, history.designs).where(ours, design)
             worth -= utility.cost(design[:, None], history)
-            readings += likelihood.readings(rivals, design[:, None], history, False) if exact else []
+            readings += likelihood.outputs(rivals, design[:, None], history, False) if exact else []
             history = extended(history, design, truths.observe(design, history))
         if exact:
             seen = history.observations[:, start:].flatten(1)
-            worth += utility.weights["parameters"] * information(forecast(readings, len(seen), CONTRASTS), seen=seen)
+            worth += utility.weights["parameters"] * information(
+                joint_distribution(readings, len(seen), CONTRASTS), seen=seen
+            )
         else:
             worth += self._believed(utility.weights, particles, truths, history)
         worth = worth.view(-1, 2, count)

@@ -21,7 +21,7 @@ from torch.distributions import Normal
 
 import lightning_vsoed as vsoed
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = problems.ROOT / "tests" / "fixtures"
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
 FIT = ["fit", "-c", "quickstart", *TINY_FLAGS, "--trainer.max_steps", 2]
 

@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from .. import limits
+from ..design.fantasies import imagined
+from ..design.hints import hinted_designs
+from ..design.search import best_designs
+from ..design.utility import Utility
 from ..errors import require, require_count
-from ..inference.cloud import SURPRISING, UNEXPLAINED, UNREACHED
-from ..inference.futures import imagined
-from ..inference.hints import hinted_designs
-from ..inference.likelihood import CHUNK, why_no_likelihood
+from ..inference.likelihood import CHUNK, likelihoods_of, why_no_likelihood
 from ..inference.memory import Memory
+from ..inference.particle_set import SURPRISING, UNEXPLAINED, UNREACHED
 from ..inference.particles import PARTICLES, ParticleFilter, Particles
-from ..inference.search import best_designs
-from ..inference.utility import Utility
 from ..live.advisor import Advisor
 from ..live.checks import Doubt, Refusal
 from ..live.experiment import Experiment
@@ -77,7 +77,7 @@ class Planner(Advisor):
             _require_same(policy, simulator)
         simulator.pilot()  # a simulator that gives NaN is refused here, with the inputs that made it
         self._guide = None if policy is None else PolicyGuide(policy)
-        self._memory = Memory(ParticleFilter(simulator, int(particles), self.seed, self._guide))
+        self._memory = Memory(ParticleFilter(likelihoods_of(simulator), int(particles), self.seed, self._guide))
 
     def start(self, history: Any = None, *, horizon: int | None = None, **options: Any) -> Experiment:
         """Begin a live experiment, or go on from earlier results.

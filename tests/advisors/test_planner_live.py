@@ -6,8 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from test_planner import UNIT, problem_of
-from test_planner_real_experiments import LINE
+from planning import LINE, UNIT, problem_of
 from torch.distributions import Normal, Uniform
 
 import lightning_vsoed as vsoed

@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
+from ..inference.observations import ObservationDistribution, Output, joint_distribution
+from ..inference.particles import Particles
 from ..problem.design import DesignSpace
 from ..problem.problem import Problem
 from ..problem.spaces import Moves
 from ..problem.times import Times
 from ..problem.trajectories import History
-from .forecast import Forecast, Reading, forecast
-from .futures import extended, repeated
+from .fantasies import extended, repeated
 from .gain import in_chunks, information, model_information
 from .groups import by_parameters, by_prediction
-from .particles import Particles
 
 AHEAD, FAR = 12, 128  # experiments that a plan counts; and that it spans, where time only runs on
 # The extra weight of a plan's first result, which can steer the later designs. Times get none: a leap is for good.
@@ -83,7 +83,9 @@ class Utility:
             chances = chances.repeat_interleave(first.shape[1], 0)
             if later is not None:
                 return self._plan(own, history, chances, first, later[rows, candidates])
-            found = {key: self.likelihoods[key[1]].forecast(x, first, history, False) for key, (x, _) in own.items()}
+            found = {
+                key: self.likelihoods[key[1]].distribution(x, first, history, False) for key, (x, _) in own.items()
+            }
             return self._gain(found, own, chances) - self.cost(first, history)
 
         columns = self.history.observations.shape[2] * (1 if later is None else min(self.steps, AHEAD))
@@ -102,7 +104,7 @@ class Utility:
                 draws["model", model] = self.particles.draws(model, count), 1
         return draws
 
-    def _gain(self, found: dict[tuple[str, int], Forecast], draws: Draws, chances: Tensor) -> Tensor:
+    def _gain(self, found: dict[tuple[str, int], ObservationDistribution], draws: Draws, chances: Tensor) -> Tensor:
         total = torch.zeros(len(chances))
         for (target, model), own in found.items():
             if target != "model":
@@ -123,7 +125,7 @@ class Utility:
         candidates, design, later = first.shape[1], first.flatten(0, 1), later.flatten(0, 1)
         history = repeated(history, candidates)
         draws = {key: (x.repeat_interleave(candidates, 0), group) for key, (x, group) in draws.items()}
-        readings: dict[tuple[str, int], list[Reading]] = {key: [] for key in draws}
+        readings: dict[tuple[str, int], list[Output]] = {key: [] for key in draws}
         result = history.observations.new_zeros(len(design), history.observations.shape[2])
         counted = set(torch.linspace(0, self.steps - 1, AHEAD).round().long().tolist())
         total = torch.zeros(len(design))
@@ -132,8 +134,8 @@ class Utility:
             if step in counted:
                 found = {}
                 for key, (x, _) in draws.items():
-                    own = self.likelihoods[key[1]].readings(x, design[:, None], history, False)
-                    found[key], readings[key] = forecast(own, len(x), x.shape[1]), readings[key] + own
+                    own = self.likelihoods[key[1]].outputs(x, design[:, None], history, False)
+                    found[key], readings[key] = joint_distribution(own, len(x), x.shape[1]), readings[key] + own
                 total -= self.cost(design[:, None], history)
                 if not step and self.prompt:
                     total = (1 + self.prompt) * total + self.prompt * self._gain(found, draws, chances)
@@ -141,5 +143,5 @@ class Utility:
                     for (_, model), each in found.items():
                         result = each.draw()[..., 0].double().where((chances.argmax(1) == model)[:, None], result)
             history = extended(history, design, result)
-        whole = {key: forecast(readings[key], len(x), x.shape[1]) for key, (x, _) in draws.items()}
+        whole = {key: joint_distribution(readings[key], len(x), x.shape[1]) for key, (x, _) in draws.items()}
         return total + self._gain(whole, draws, chances)

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from ..inference.coupling import coupled_sample
+from ..inference.likelihood import spread
+from ..inference.particles import Particles
 from ..problem.variables import pack
-from .coupling import coupled_sample
-from .likelihood import spread
-from .particles import Particles
 
 
 def by_parameters(particles: Particles, model: int, count: int) -> tuple[Tensor, int]:
@@ -21,7 +21,7 @@ def by_parameters(particles: Particles, model: int, count: int) -> tuple[Tensor,
     own, side = coordinates.of_interest, 2 * math.isqrt(count)
     if own == coordinates.size:
         return particles.draws(model, count), 1
-    points = particles.clouds[model].resampled(max(512, 2 * side)).points
+    points = particles.sets[model].resampled(max(512, 2 * side)).points
     centred = points - points.mean(-1, keepdim=True)
     scale = centred.square().mean(-1, keepdim=True).sqrt() + 1e-300
     white = centred / scale

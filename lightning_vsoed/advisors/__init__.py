@@ -1,0 +1,1 @@
+"""The advisors: a trained policy with its file, and the planner."""

@@ -1,0 +1,1 @@
+"""From a posterior to a design: expected gain, utilities and the search."""

@@ -1,1 +1,0 @@
-"""The trained policy, its file, and the live experiment."""
