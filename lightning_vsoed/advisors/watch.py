@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ..errors import SimulationError, require
 from ..networks.agent import Agent, Follower
 from ..networks.layers import mlp
+from ..numerics.fitting import minimize
 from ..problem.candidates import Candidates
 from ..problem.design import DesignSpace
 from ..problem.trajectories import History
@@ -129,20 +130,16 @@ class Watch(nn.Module):
         excess = (surprise.clamp(max=6) - self.bars[1]).nan_to_num()
         return excess.cumsum(1) / torch.arange(1, surprise.shape[1] + 1).sqrt()
 
-    @torch.enable_grad()
     def _train(self, inputs: Tensor, results: Tensor, steps: int) -> None:
         self.scaling = torch.stack([inputs.mean(0), inputs.std(0).clamp(min=0.05)])
-        optimizer, steps = torch.optim.AdamW(self.parameters(), weight_decay=0.1, fused=True), min(steps, STEPS)
-        for step in range(steps):
-            optimizer.param_groups[0]["lr"] = 1e-2 * min(1, (step + 1) / 10) * (1 - step / steps)
+
+        def loss() -> Tensor:
             rows = torch.randint(len(inputs), (256,))
             log_weight, distance, log_scale = self._terms(inputs[rows], results[rows])
             log_prob = (log_weight - distance - log_scale).logsumexp(-1)
-            loss = -log_prob.masked_fill(results[rows, : self.columns].isnan(), 0).mean()
-            optimizer.zero_grad()
-            loss.backward()
-            nn.utils.clip_grad_norm_(self.parameters(), 1.0)
-            optimizer.step()
+            return -log_prob.masked_fill(results[rows, : self.columns].isnan(), 0).mean()
+
+        minimize(self.parameters(), loss, min(steps, STEPS), weight_decay=0.1)
 
     def _set_bars(self, surprise: Tensor) -> None:
         """Well above nearly all of the held-out runs."""

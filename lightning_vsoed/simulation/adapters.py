@@ -24,8 +24,8 @@ from .pool import pool_of
 from .worker import run_samples
 
 
-def _mapped(function: Callable[[Any], Any], values: dict[str, Any]) -> dict[str, Any]:
-    """``function`` of each value, and of the default, which the first probe's history has."""
+def _map_values(function: Callable[[Any], Any], values: dict[str, Any]) -> dict[str, Any]:
+    """Apply ``function`` to each value. The history of a simulator's first call is a defaultdict, and stays one."""
     mapped = {name: function(value) for name, value in values.items()}
     if isinstance(values, defaultdict) and values.default_factory:
         return defaultdict(function(values.default_factory()).copy, mapped)
@@ -35,10 +35,10 @@ def _mapped(function: Callable[[Any], Any], values: dict[str, Any]) -> dict[str,
 def _to_numpy(value: Any) -> Any:
     if isinstance(value, Tensor):
         return (value.double() if value.is_floating_point() else value).cpu().numpy().copy()
-    return _mapped(_to_numpy, value) if isinstance(value, dict) else value
+    return _map_values(_to_numpy, value) if isinstance(value, dict) else value
 
 
-def _posing_as(function: Callable[..., Any], wrapper: Any) -> Callable[..., Any]:
+def _with_signature_of(function: Callable[..., Any], wrapper: Any) -> Callable[..., Any]:
     """Give ``wrapper`` the signature of ``function``, less ``rng``."""
     signature = inspect.signature(function)
     wrapper.__signature__ = signature.replace(parameters=[p for p in signature.parameters.values() if p.name != "rng"])
@@ -61,14 +61,14 @@ def from_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
     def batched(*args: Any, **extras: Any) -> Any:
         state = extras.pop("state", None)
         extras = _to_numpy(extras)
-        if state is not None:  # the same dict lasts for the trajectory, and holds arrays
+        if state is not None:  # changed in place, since the same dict lasts for the whole trajectory
             state.update(_to_numpy(state))
             extras["state"] = state
         if wants_rng:
             extras["rng"] = np.random.default_rng(draw_seed())
         return function(*map(_to_numpy, args), **extras)
 
-    return _posing_as(function, batched)
+    return _with_signature_of(function, batched)
 
 
 def per_sample(function: Callable[..., Any], workers: int | None = None) -> Callable[..., Any]:
@@ -105,7 +105,7 @@ def per_sample(function: Callable[..., Any], workers: int | None = None) -> Call
                     "A worker of per_sample crashed, or was killed for its memory. Pass workers=0 to see why."
                 ) from error
             except (pickle.PicklingError, BrokenProcessPool, TypeError) as error:
-                if hasattr(error, "__notes__"):  # the function's own
+                if hasattr(error, "__notes__"):  # raised by the user's function, not by the transfer
                     raise
                 raise InputError(unsent.format(str(error.__cause__ or error).strip('"\n').splitlines()[-1])) from None
         else:
@@ -114,13 +114,13 @@ def per_sample(function: Callable[..., Any], workers: int | None = None) -> Call
             state.update({name: [own[name] for _, own in results] for name in results[0][1]})
         return _stack([output for output, _ in results])
 
-    return _posing_as(function, batched)
+    return _with_signature_of(function, batched)
 
 
 def _row(value: Any, index: int) -> Any:
     if not isinstance(value, dict):
         return value
-    return _mapped(lambda x: x[index].item() if isinstance(x, np.ndarray) and x.ndim == 1 else x[index], value)
+    return _map_values(lambda x: x[index].item() if isinstance(x, np.ndarray) and x.ndim == 1 else x[index], value)
 
 
 def _stack(outputs: list[Any]) -> Any:

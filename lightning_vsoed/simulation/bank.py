@@ -9,6 +9,7 @@ import hashlib
 import inspect
 import json
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,7 @@ def presimulate(model: Model, count: int) -> tuple[Named, Named]:
     parts, kept, tried = [], 0, 0
     while kept < count:
         require(kept or tried < 20 * count + 1000, f"keep() rejected all of {tried} simulations.")
-        # A little more than the share kept so far suggests, so that a third round is rare.
+        # Draw a fifth more than the acceptance rate so far calls for, so that a third round is rare.
         size = min(MAX_SHARD, math.ceil((count - kept) * (1.2 * tried / max(kept, 1) if tried else 1)))
         parameters = model.sample(size)
         with unvalidated():
@@ -63,7 +64,7 @@ class BankStore:
         assert model.bank is not None
         self.model, self.bank = model, model.bank
         self.sizes = {"train": self.bank.size, "test": self.bank.test_size}
-        # Twenty shards or more: a kill loses little, and the progress bar moves.
+        # With twenty shards or more, a killed run loses little work and the progress bar moves.
         self.shard = min(MAX_SHARD, max(64, self.bank.size // 20))
         self.settings = _settings(model, self.bank)
         if root is None:
@@ -75,17 +76,17 @@ class BankStore:
 
     def generate(self, resume: bool = True) -> None:
         """Write the shards that are missing or damaged; without ``resume``, only a whole new bank."""
-        if self._started() and not any(self._faults()):
+        if self._has_manifest() and not any(self._bad_shards()):
             return
         self.folder.mkdir(parents=True, exist_ok=True)
         with FileLock(self.folder / ".lock"):
-            if not self._started():
+            if not self._has_manifest():
                 require(not any(self.folder.glob("*.npy")), f"{self.folder} holds arrays but no bank.json.")
                 manifest = {"format": FORMAT, "version": VERSION, "shard": self.shard, "settings": self.settings}
                 write_whole(self.folder / "bank.json", json.dumps(manifest, indent=2))
             elif not resume:
                 self._require_whole()
-            todo = [(split, index) for split, index, _ in self._faults()]
+            todo = [(split, index) for split, index, _ in self._bad_shards()]
             total = sum(self.sizes.values())
             done = total - sum(self._rows(*shard) for shard in todo)
             with tqdm(desc=f"Simulating {self.bank.name}", total=total, initial=done, unit_scale=True) as bar:
@@ -114,7 +115,7 @@ class BankStore:
             groups[name[0]][name[2:]] = torch.from_numpy(np.concatenate([part[name] for part in parts]))
         return groups["p"], groups["r"]
 
-    def _started(self) -> bool:
+    def _has_manifest(self) -> bool:
         """Whether a manifest is there. One that is foreign, newer or for other settings is refused."""
         path = self.folder / "bank.json"
         if not path.exists():
@@ -139,13 +140,14 @@ class BankStore:
         return True
 
     def _require_whole(self) -> None:
-        for split, index, why in self._faults():
+        for split, index, why in self._bad_shards():
             raise InputError(
                 f"The bank in {self.folder} is cut short: {self._path(split, index).name} is {why}. "
                 "Run `vsoed simulate` with the same config to finish it."
             )
 
-    def _faults(self) -> Any:
+    def _bad_shards(self) -> Iterator[tuple[str, int, str]]:
+        """The split and the index of each shard that cannot be read, and why."""
         for split in self.sizes:
             for index in self._indices(split):
                 try:

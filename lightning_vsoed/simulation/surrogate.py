@@ -12,11 +12,12 @@ import torch
 from filelock import FileLock
 from safetensors import SafetensorError
 from torch import Tensor, nn
-from tqdm import tqdm, trange
+from tqdm import tqdm
 
 from .. import limits
 from ..errors import require, require_count, suggest
 from ..files import StrPath, write_whole
+from ..numerics.fitting import minimize
 from ..problem.model import Bank, Model
 from ..seeding import seeded
 from .bank import BankStore
@@ -33,10 +34,10 @@ class Surrogate(nn.Module):
         variance: The output's variance there, to compare the error with.
     """
 
-    shift: Tensor
-    scale: Tensor
-    output: Tensor
-    held_out: Tensor
+    shift: Tensor  # the inputs' means
+    scale: Tensor  # the inputs' standard deviations
+    output: Tensor  # the output's mean and standard deviation, [2, size]
+    held_out: Tensor  # the error and the variance
 
     def __init__(
         self,
@@ -65,7 +66,7 @@ class Surrogate(nn.Module):
     def forward(self, values: Mapping[str, Tensor]) -> Tensor:
         parts = [values[name].reshape(len(values[name]), -1).to(self.shift.dtype) for name in self.inputs]
         x = torch.cat(parts, -1)
-        if x.device != self.shift.device:  # a simulator is not a submodule, so nothing else moves it
+        if x.device != self.shift.device:  # Lightning moves submodules only, and a simulator is not one
             self.to(x.device)
         return self._predict(x).reshape(len(x), *self.shape)
 
@@ -111,7 +112,7 @@ class Surrogate(nn.Module):
             surrogate = cls(inputs, x.shape[1], y.shape[1:], hidden, dtype)
             try:
                 surrogate.load_state_dict(safetensors.torch.load(path.read_bytes()))
-            except (FileNotFoundError, SafetensorError, RuntimeError):  # only a cache: fit it again
+            except (FileNotFoundError, SafetensorError, RuntimeError):  # the file is only a cache, so fit again
                 given, wanted = _examples(store, "train", inputs, output, points)
                 surrogate._train(given.to(dtype), wanted.to(dtype), steps, output)
                 with torch.no_grad():
@@ -122,20 +123,17 @@ class Surrogate(nn.Module):
         tqdm.write(f'Surrogate of "{output}": {report}.', file=sys.stderr)
         return surrogate.requires_grad_(False)
 
-    @torch.enable_grad()
     def _train(self, x: Tensor, y: Tensor, steps: int, name: str) -> None:
         y = y.reshape(len(y), -1)
         spreads = [values.std(0).nan_to_num() for values in (x, y)]
         self.shift, self.scale = x.mean(0), spreads[0].where(spreads[0] > 0, 1.0)
         self.output = torch.stack([y.mean(0), spreads[1].where(spreads[1] > 0, 1.0)])
-        optimizer = torch.optim.Adam(self.parameters(), betas=(0.9, 0.99), fused=True)
-        for step in trange(steps, desc=f"Fitting {name}", leave=False):
-            optimizer.param_groups[0]["lr"] = 1e-2 * min((step + 1) / 200, 1) * (1 - step / steps)
+
+        def loss() -> Tensor:
             rows = torch.randint(len(x), (BATCH,))
-            optimizer.zero_grad()
-            ((self._predict(x[rows]) - y[rows]) / self.output[1]).square().mean().backward()
-            nn.utils.clip_grad_norm_(self.parameters(), 0.3)
-            optimizer.step()
+            return ((self._predict(x[rows]) - y[rows]) / self.output[1]).square().mean()
+
+        minimize(self.parameters(), loss, steps, warmup=200, beta2=0.99, max_norm=0.3, label=f"Fitting {name}")
 
 
 def _examples(store: BankStore, split: str, inputs: Sequence[str], output: str, points: bool) -> tuple[Tensor, Tensor]:

@@ -18,18 +18,18 @@ def ignore_signals() -> None:
 
 
 def run_samples(function: Callable[..., Any], calls: list[Call], wants_rng: bool) -> list[tuple[Any, Any]]:
-    """Each call's output and the state that it left."""
-    torch = sys.modules.get("torch")  # there if the function's module uses it
+    """Each call's output and the state that it left. The global random generators are seeded, then restored."""
+    torch = sys.modules.get("torch")  # loaded only if the user's function needs it
     saved = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()
     results = []
     try:
         for args, extras, seed in calls:
             rng = np.random.default_rng(seed)
-            legacy = int(rng.integers(2**32))
-            random.seed(legacy)
-            np.random.seed(legacy)
+            global_seed = int(rng.integers(2**32))
+            random.seed(global_seed)
+            np.random.seed(global_seed)
             if torch:
-                torch.default_generator.manual_seed(legacy)
+                torch.default_generator.manual_seed(global_seed)
             try:
                 results.append((function(*args, **extras, **({"rng": rng} if wants_rng else {})), extras.get("state")))
             except Exception as error:
