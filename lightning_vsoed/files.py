@@ -3,8 +3,9 @@
 import codecs
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -36,19 +37,46 @@ class Snapshot(os.PathLike[str]):
 
 
 @contextmanager
-def replacing(path: StrPath) -> Iterator[BinaryIO]:
-    """Open a sibling of ``path`` for writing, and move it into place once it is on the disk."""
+def replacing(path: StrPath, last_check: Callable[[], None] | None = None) -> Iterator[BinaryIO]:
+    """Open a sibling of ``path`` for writing, and move it into place once it is on the disk.
+
+    ``last_check`` runs just before the move, and may raise to leave ``path`` as it is.
+    """
     path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(path.parent)
     partial = path.with_name(f".{path.name}.partial")
     try:
+        partial.unlink(missing_ok=True)  # a link of that name must not be followed
         with open(partial, "wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if last_check:
+            last_check()
+        with suppress(OSError):  # the file is new, or its file system has no permissions
+            shutil.copymode(path, partial)
         os.replace(partial, path)
+        _sync_folder(path.parent)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def make_folder(folder: Path) -> None:
+    """Create ``folder`` and its parents, so that they outlast a power cut."""
+    missing = [own for own in (folder, *folder.parents) if not own.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    for own in missing:
+        _sync_folder(own.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """A new name outlasts a power cut only once its folder is synced. Windows and some shares cannot do that."""
+    with suppress(OSError):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
 
 
 def write_whole(path: StrPath, content: bytes | str) -> None:

@@ -14,8 +14,8 @@ from torch.distributions import Bernoulli, Categorical, Normal
 
 import lightning_vsoed as vsoed
 from lightning_vsoed.serve.app import make_app
-from lightning_vsoed.serve.desk import Desk
 from lightning_vsoed.serve.folder import Folder
+from lightning_vsoed.serve.store import Store
 
 UNIT, SLOPE = {"x": vsoed.Interval(0, 1)}, {"a": Normal(0.0, 1.0)}
 MARKUP = "<img src=x onerror=document.title=1>"
@@ -92,7 +92,7 @@ def client_of(advisor, until=None, **access):
     """A server on the folder ``lab``, in this process. A problem gets a planner."""
     advisor = vsoed.Planner(advisor, particles=256) if isinstance(advisor, vsoed.Problem) else advisor
     with contextlib.closing(Folder("lab")) as folder:
-        app = make_app(Desk(advisor, folder, until), "", **access)
+        app = make_app(Store(advisor, folder, until), "", **access)
         yield Client(transport=Direct(app), base_url="http://127.0.0.1:8765")
 
 

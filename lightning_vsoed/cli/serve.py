@@ -71,9 +71,9 @@ def run(command: str, args: list[str]) -> None:
 def _serve(options: argparse.Namespace, token: str | None, origins: list[str]) -> None:
     from ..live.stopping import Until
     from ..serve.app import make_app
-    from ..serve.desk import Desk
     from ..serve.folder import Folder
     from ..serve.server import listen, serve
+    from ..serve.store import Store
 
     until = pairs(options.until, "--until")
     advisor, title = _advisor(options)
@@ -82,7 +82,7 @@ def _serve(options: argparse.Namespace, token: str | None, origins: list[str]) -
     elif not advisor.context_names:
         advisor.start(until=until).ask()  # a bad rule is refused now, and the first request is not the slow one
     with contextlib.closing(Folder(options.dir)) as folder, listen(options.host, options.port) as listener:
-        app, (host, port) = make_app(Desk(advisor, folder, until), title, token, origins), listener.getsockname()[:2]
+        app, (host, port) = make_app(Store(advisor, folder, until), title, token, origins), listener.getsockname()[:2]
         address = f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
         print(f"Serving {options.dir} at {address}\nCtrl-C stops it.", flush=True)
         serve(app, listener)

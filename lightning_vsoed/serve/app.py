@@ -13,14 +13,14 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.responses import Response
 from msgspec.json import encode
+from starlette.exceptions import HTTPException
 
 from .. import __version__
 from ..errors import InputError, VsOEDWarning
-from .beliefs import Beliefs
-from .desk import Desk
+from .figures import Figures
 from .guard import Guard
-from .refusal import Refusal
 from .schemas import Designs, Entry, Fault, Result, Status, Values
+from .store import Store
 from .view import describe, view
 
 PAGE = Path(__file__).with_name("page")
@@ -31,7 +31,7 @@ Level = Annotated[float, Query(gt=0, lt=1, description="Of the credible interval
 Summary = Annotated[bool, Query(description="false leaves the posterior's summary out, which is faster.")]
 
 
-def make_app(desk: Desk, title: str, token: str | None = None, origins: Sequence[str] = ()) -> FastAPI:
+def make_app(store: Store, title: str, token: str | None = None, origins: Sequence[str] = ()) -> FastAPI:
     """``title`` says on the page what answers. ``origins`` are other sites that may use the server."""
     app = FastAPI(
         title="vsoed serve",
@@ -44,11 +44,11 @@ def make_app(desk: Desk, title: str, token: str | None = None, origins: Sequence
     app.add_middleware(Guard, token=token, origins=origins)
     if origins:
         app.add_middleware(CORSMiddleware, allow_origins=origins, allow_methods=["*"], allow_headers=["*"])
-    for kind in (Refusal, InputError, RequestValidationError, Exception):
+    for kind in (InputError, RequestValidationError, Exception):
         app.add_exception_handler(kind, _refused)
 
     # One thread, in the order of arrival: seeds and warnings are global, and two changes must not cross.
-    worker, beliefs = ThreadPoolExecutor(1, "desk"), Beliefs(desk)
+    worker, figures = ThreadPoolExecutor(1, "store"), Figures(store)
 
     async def run(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         def quietly() -> Any:
@@ -61,66 +61,66 @@ def make_app(desk: Desk, title: str, token: str | None = None, origins: Sequence
     @app.get("/experiments", response_model=list[Entry])
     def list_experiments() -> Response:
         """The histories in the folder, the latest first."""
-        return _json(desk.listing())
+        return _json(store.listing())
 
     @app.get(ONE, response_model=Status)
     async def get_experiment(name: str, posterior: Summary = True, level: Level = 0.9) -> Response:
         """The next design and the posterior. A new name is at stage 0, and nothing is written for it."""
-        return _json(await run(desk.get, name, posterior=posterior, level=level))
+        return _json(await run(store.get, name, posterior=posterior, level=level))
 
     @app.post(f"{ONE}/results", response_model=Status)
     async def post_result(name: str, result: Result, posterior: Summary = True, level: Level = 0.9) -> Response:
         """Record a result. The same one again gets the same answer, and another for that stage gets 409."""
         told = result.stage, result.observation, result.design
-        return _json(await run(desk.record, name, *told, posterior=posterior, level=level))
+        return _json(await run(store.record, name, *told, posterior=posterior, level=level))
 
     @app.delete(ONE + "/results/{stage}", response_model=Status)
     async def undo_result(name: str, stage: int, posterior: Summary = True, level: Level = 0.9) -> Response:
         """Take back the last result, by the stage with which it was posted. A copy is kept."""
-        return _json(await run(desk.undo, name, stage, posterior=posterior, level=level))
+        return _json(await run(store.undo, name, stage, posterior=posterior, level=level))
 
     @app.get(f"{ONE}/undone", response_model=list[Result])
     async def list_undone(name: str) -> Response:
         """The results that were taken back, the oldest first. Post one again to restore it."""
-        return _json(list((await run(desk.folder.undone, name)).values()))
+        return _json(list((await run(store.folder.undone, name)).values()))
 
     @app.put(f"{ONE}/context", response_model=Status)
     async def put_context(
         name: str, context: Annotated[Values, Body()], posterior: Summary = True, level: Level = 0.9
     ) -> Response:
         """Give what is known before the first experiment, by name."""
-        return _json(await run(desk.set_context, name, context, posterior=posterior, level=level))
+        return _json(await run(store.set_context, name, context, posterior=posterior, level=level))
 
     @app.post(f"{ONE}/designs", response_model=Status)
     async def post_designs(name: str, wanted: Designs, posterior: Summary = True, level: Level = 0.9) -> Response:
         """Hand out designs until this many are pending. Their results may then come in any order."""
-        return _json(await run(desk.hand_out, name, wanted.count, posterior=posterior, level=level))
+        return _json(await run(store.hand_out, name, wanted.count, posterior=posterior, level=level))
 
     @app.get(f"{ONE}/csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
     async def get_csv(name: str) -> Response:
         """The history file as it is."""
-        if (content := await run(lambda: desk.folder.read(desk.folder.history(name)))) is None:
-            raise Refusal(404, f"{name} has no results yet.")
+        if (content := await run(lambda: store.folder.read(store.folder.history(name)))) is None:
+            raise HTTPException(404, f"{name} has no results yet.")
         saving = f"attachment; filename*=UTF-8''{quote(name, safe='')}.csv"
         return Response(content, headers={"Content-Type": "text/csv", "Content-Disposition": saving})
 
     @app.get("/problem")
     async def get_problem() -> Response:
         """The horizon, and the columns of the context, the design and the observation."""
-        return _json(describe(desk) | {"title": title})
+        return _json(describe(store) | {"title": title})
 
     # What the page alone reads. It may change with the page.
 
     @app.get(f"{ONE}/view", include_in_schema=False)
     async def get_view(name: str) -> Response:
-        return _json(await run(view, desk, name))
+        return _json(await run(view, store, name))
 
     @app.get(f"{ONE}/beliefs", include_in_schema=False)
     async def get_beliefs(name: str) -> Response:
-        shown, rows = await run(beliefs.now, name)
-        for stage in beliefs.stages(len(rows)) if shown["unknowns"] else ():
-            await run(beliefs.extend, shown, rows, stage)  # one at a time, so that an instrument waits little
-        return _json(beliefs.finished(shown))
+        shown, rows = await run(figures.now, name)
+        for stage in figures.stages(len(rows)) if shown["unknowns"] else ():
+            await run(figures.extend, shown, rows, stage)  # one at a time, so that an instrument waits little
+        return _json(figures.finished(shown))
 
     files = {path.name: (path.read_bytes(), KINDS[path.suffix]) for path in PAGE.iterdir() if path.suffix in KINDS}
 
@@ -131,7 +131,7 @@ def make_app(desk: Desk, title: str, token: str | None = None, origins: Sequence
     @app.get("/page/{file}", include_in_schema=False)
     async def get_file(file: str) -> Response:
         if file not in files:
-            raise Refusal(404, "The page has no such file.")
+            raise HTTPException(404, "The page has no such file.")
         return Response(files[file][0], media_type=files[file][1])
 
     return app
@@ -147,8 +147,8 @@ async def _refused(request: Request, error: Exception) -> Response:
         first = error.errors()[0]
         place = ".".join(map(str, first["loc"][1:])) if first["type"] != "json_invalid" else ""
         status, text = 422, f"{place[:80] or 'The body'}: {first['msg']}. /openapi.json describes each route."
-    elif isinstance(error, Refusal | InputError):
-        status, text = getattr(error, "status", 422), str(error)
+    elif isinstance(error, InputError):
+        status, text = 422, str(error)
     else:
         status, text = 500, f"{type(error).__name__}: {error}. The server's terminal shows where it happened."
     return _json({"detail": text.encode(errors="replace").decode()}, status)

@@ -4,18 +4,17 @@ import contextlib
 import errno
 import os
 import re
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import msgspec
 from filelock import FileLock, Timeout
+from starlette.exceptions import HTTPException
 
 from .. import limits
 from ..errors import InputError, require
-from ..files import StrPath, read_bytes, write_whole
-from .refusal import Refusal
+from ..files import StrPath, make_folder, read_bytes, replacing, write_whole
 
 NAME_LENGTH, NAME_BYTES = 64, 200
 _NAME = re.compile(r"\w([\w .+()-]*[\w+()-])?")
@@ -29,9 +28,8 @@ class Folder:
     def __init__(self, path: StrPath) -> None:
         self.path, self._lock = Path(path), FileLock(Path(path) / ".serve.lock", thread_local=False)
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
+            make_folder(self.path)
             self._lock.acquire(timeout=0)
-            _sync(self.path.resolve().parent)
         except Timeout:
             raise InputError(f"Another server is using {path}. Stop it, or choose another --dir.") from None
         except OSError as error:
@@ -89,29 +87,18 @@ class Folder:
     def _write(self, path: Path, content: bytes) -> None:
         with _refusing_faults(path):
             write_whole(path, content)
-            for folder in path.relative_to(self.path).parents:
-                _sync(self.path / folder)
 
     def replace(self, path: Path, old: bytes | None, new: bytes) -> None:
-        """Write, sync and rename, unless ``path`` no longer holds ``old`` at the last moment."""
-        draft = path.with_name(f".{path.name}.partial")
-        with _refusing_faults(path):
-            try:
-                draft.unlink(missing_ok=True)
-                with open(draft, "xb") as file:
-                    file.write(new)
-                    file.flush()
-                    os.fsync(file.fileno())
-                if self.read(path) != old:
-                    raise Refusal(409, f"Someone changed {path} just now. Nothing was recorded: try again.")
-                if old is not None:
-                    if not os.access(path, os.W_OK):
-                        raise PermissionError(errno.EACCES, "it is read-only")
-                    shutil.copymode(path, draft)
-                os.replace(draft, path)
-                _sync(self.path)
-            finally:
-                draft.unlink(missing_ok=True)
+        """Write ``new``, unless ``path`` no longer holds ``old`` at the last moment."""
+
+        def require_unchanged() -> None:
+            if self.read(path) != old:
+                raise HTTPException(409, f"Someone changed {path} just now. Nothing was recorded: try again.")
+            if old is not None and not os.access(path, os.W_OK):
+                raise PermissionError(errno.EACCES, "it is read-only")
+
+        with _refusing_faults(path), replacing(path, require_unchanged) as file:
+            file.write(new)
 
 
 def _decoded(path: Path, kind: Any) -> Any:
@@ -122,21 +109,6 @@ def _decoded(path: Path, kind: Any) -> Any:
         return None
 
 
-def _sync(folder: Path) -> None:
-    """A rename outlasts a power cut only once its folder is synced. Windows and some shares cannot do that."""
-    try:
-        handle = os.open(folder, os.O_RDONLY)
-    except PermissionError:
-        return
-    try:
-        os.fsync(handle)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
-            raise
-    finally:
-        os.close(handle)
-
-
 @contextlib.contextmanager
 def _refusing_faults(path: Path) -> Iterator[None]:
     try:
@@ -144,6 +116,6 @@ def _refusing_faults(path: Path) -> Iterator[None]:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         mend = "Make room on the disk" if full else "Check its permissions, close it in any spreadsheet"
-        raise Refusal(
+        raise HTTPException(
             507 if full else 503, f"Cannot write {path}: {error.strerror}. Nothing is lost. {mend}, and try again."
         ) from None

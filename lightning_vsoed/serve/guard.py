@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers, MutableHeaders
+from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from .refusal import Refusal
-
 BODY_BYTES = 2**20
+CHALLENGE = {"WWW-Authenticate": "Bearer"}
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -46,9 +46,9 @@ class Guard:
         try:
             self._admit(scope["path"], headers)
             unread = [await _body(receive, headers)]
-        except Refusal as refusal:
-            challenge = {"WWW-Authenticate": "Bearer"} if refusal.status == 401 else None
-            return await JSONResponse({"detail": str(refusal)}, refusal.status, challenge)(scope, receive, sending)
+        except HTTPException as error:
+            answer = JSONResponse({"detail": error.detail}, error.status_code, error.headers)
+            return await answer(scope, receive, sending)
 
         async def receiving() -> Message:
             return unread.pop() if unread else await receive()
@@ -58,16 +58,16 @@ class Guard:
     def _admit(self, path: str, headers: Headers) -> None:
         host, origin = headers.get("host", ""), headers.get("origin")
         if not self.token and not is_loopback(_name(host)):
-            raise Refusal(403, "This server answers only as localhost or 127.0.0.1. For another name, give it a token.")
+            raise HTTPException(403, "This server answers only as localhost or 127.0.0.1, unless it has a token.")
         if path == "/" or path.startswith("/page/"):  # the page's own files hold no data
             return
         # A browser names the asking site in Origin, or for a plain GET says at least that it is another one.
         ours = origin in (f"http://{host}", f"https://{host}", *self.origins)
         if not ours and (origin is not None or headers.get("sec-fetch-site", "none") not in ("none", "same-origin")):
-            raise Refusal(403, "Another site may not use this server. If it is yours, name it with --allow-origin.")
+            raise HTTPException(403, "Another site may not use this server. Name your own with --allow-origin.")
         scheme, _, given = headers.get("authorization", "").partition(" ")
         if self.token and not (scheme.lower() == "bearer" and hmac.compare_digest(given.encode(), self.token.encode())):
-            raise Refusal(401, 'This server needs its token, in the header "Authorization: Bearer TOKEN".')
+            raise HTTPException(401, 'This server needs its token: "Authorization: Bearer TOKEN".', CHALLENGE)
 
 
 def _name(host: str) -> str | None:
@@ -83,11 +83,11 @@ async def _body(receive: Receive, headers: Headers) -> Message:
     while more:
         message = await receive()
         if message["type"] != "http.request":
-            raise Refusal(400, "The request was cut short.")
+            raise HTTPException(400, "The request was cut short.")
         body += message.get("body", b"")
         more = message.get("more_body", False)
         if len(body) > BODY_BYTES:
-            raise Refusal(413, f"The body is larger than {BODY_BYTES // 2**20} MiB, the limit.")
+            raise HTTPException(413, f"The body is larger than {BODY_BYTES // 2**20} MiB, the limit.")
     if body and headers.get("content-type", "").partition(";")[0].strip().lower() != "application/json":
-        raise Refusal(415, 'Send the body as JSON, with the header "Content-Type: application/json".')
+        raise HTTPException(415, 'Send the body as JSON, with the header "Content-Type: application/json".')
     return {"type": "http.request", "body": bytes(body)}

@@ -8,26 +8,26 @@ from ..errors import InputError
 from ..live.columns import Column
 from ..live.status import shown_design, status
 from ..problem.precision import shown
-from .desk import Desk
+from .store import Store
 
 ROLES = ("context", "design", "observation")
 UNDONE = 5  # the latest ones are offered
 
 
-def describe(desk: Desk) -> dict[str, Any]:
-    advisor = desk.advisor
-    columns = {role: [_field(desk, c) for c in advisor.columns if c.role == role] for role in ROLES}
+def describe(store: Store) -> dict[str, Any]:
+    advisor = store.advisor
+    columns = {role: [_field(store, c) for c in advisor.columns if c.role == role] for role in ROLES}
     ability = {"failed_runs": advisor.takes_missing, "plans_ahead": advisor.plans_ahead}
-    return {"horizon": advisor.horizon, "batch": advisor.spec.batch, "until": desk.until, **ability, **columns}
+    return {"horizon": advisor.horizon, "batch": advisor.spec.batch, "until": store.until, **ability, **columns}
 
 
-def _field(desk: Desk, column: Column) -> dict[str, Any]:
+def _field(store: Store, column: Column) -> dict[str, Any]:
     options = [
         {"text": str(value), "value": value} for value in (column.choice.values if column.choice else column.labels)
     ]
     if column.kind == "binary" and not options:
         options = [{"text": "yes", "value": 1}, {"text": "no", "value": 0}]
-    space = _space(desk, column)
+    space = _space(store, column)
     low, high = (getattr(space, end, None) for end in ("low", "high"))
     hint = "a whole number" if column.kind == "integer" and not options else ""
     if low is not None and high is not None:
@@ -35,18 +35,18 @@ def _field(desk: Desk, column: Column) -> dict[str, Any]:
     return {"name": column.name, "kind": column.kind, "options": options, "low": low, "high": high, "hint": hint}
 
 
-def _space(desk: Desk, column: Column) -> Any:
+def _space(store: Store, column: Column) -> Any:
     ranged = column.role == "design" and not column.choice
-    return next(part.space for part in desk.advisor.space.parts if column.name in part.names) if ranged else None
+    return next(part.space for part in store.advisor.space.parts if column.name in part.names) if ranged else None
 
 
-def _text(desk: Desk, column: Column, value: Any) -> str:
+def _text(store: Store, column: Column, value: Any) -> str:
     """A design to a ten-thousandth of its range, or to four digits on a log scale; a result as it was given."""
     if value is None:
         return "lost"
     if column.kind == "binary" and not column.labels:
         return "yes" if value else "no"
-    if (space := _space(desk, column)) is None:
+    if (space := _space(store, column)) is None:
         return f"{value:.15g}" if isinstance(value, float) else str(value)
     if getattr(space, "log", False):
         return shown(value, space.span, 4)
@@ -54,21 +54,21 @@ def _text(desk: Desk, column: Column, value: Any) -> str:
     return f"{round(value, 4 - math.floor(math.log10(span) + 1e-9)) + 0.0:.15g}"
 
 
-def view(desk: Desk, name: str) -> dict[str, Any]:
+def view(store: Store, name: str) -> dict[str, Any]:
     """``version`` changes whenever the file does. A file that cannot be used has its ``error``."""
-    content = desk.folder.read(desk.folder.history(name))
+    content = store.folder.read(store.folder.history(name))
     found: dict[str, Any] = {"version": content and hashlib.sha256(content).hexdigest()}
     try:
-        sheet = desk.sheet(name)
-        if desk.advisor.context_names and not sheet.context:
+        sheet = store.sheet(name)
+        if store.advisor.context_names and not sheet.context:
             return found | {"needs_context": True}
-        experiment = desk.experiment(name, sheet)
+        experiment = store.experiment(name, sheet)
         found |= status(experiment, posterior=False)
     except InputError as error:
         return found | {"error": str(error)}
 
     def texts(values: dict[str, Any]) -> dict[str, str]:
-        return {c.name: _text(desk, c, values[c.name]) for c in desk.advisor.columns if c.name in values}
+        return {c.name: _text(store, c, values[c.name]) for c in store.advisor.columns if c.name in values}
 
     numbers = {run.place: n for n, run in enumerate((run for run in sheet.runs if run.result is not None), 1)}
 
@@ -77,7 +77,7 @@ def view(desk: Desk, name: str) -> dict[str, Any]:
         place = next((place for place in numbers if warning.startswith(f"{place}: ")), None)
         return warning if place is None else f"Experiment {numbers[place]}{warning.removeprefix(place)}"
 
-    undone = list(desk.folder.undone(name).values())[-UNDONE:]
+    undone = list(store.folder.undone(name).values())[-UNDONE:]
     undone = [x for x in undone if x.get("stage") == experiment.stage and x.keys() >= {"design", "observation"}]
     return found | {
         "warnings": [by_number(text) for text in found["warnings"]],

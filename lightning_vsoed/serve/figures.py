@@ -16,27 +16,27 @@ from ..live.relabel import relabel
 from ..problem.precision import shown
 from ..problem.spec import ModelSpec
 from ..seeding import seeded
-from .desk import Desk
+from .store import Store
 
 BINS, POINTS, MOST_UNKNOWNS, MOST_SHARES = 36, 30, 24, 8
 KEYS = {"parameters": "parameters", "prediction": "predictions"}  # of a summary, by target
 Row = dict[str, Any]
 
 
-class Beliefs:
+class Figures:
     """Call ``now``, then ``extend`` for each of the ``stages``, then ``finished``."""
 
-    def __init__(self, desk: Desk) -> None:
-        self.desk, self._summary = desk, functools.lru_cache(512)(self._summary_after)
+    def __init__(self, store: Store) -> None:
+        self.store, self._summary = store, functools.lru_cache(512)(self._summary_after)
 
     def now(self, name: str) -> tuple[Row, list[Row]]:
         """The figures for the likeliest model, and the history's rows."""
-        experiment = self.desk.experiment(name, self.desk.sheet(name))
+        experiment = self.store.experiment(name, self.store.sheet(name))
         found: Row = {"models": [], "unknowns": [], "goals": [], "note": "", "context": experiment.context}
-        if not self.desk.advisor.has_posterior(experiment.stage):
+        if not self.store.advisor.has_posterior(experiment.stage):
             return found | {"note": "This policy has a posterior only after the last experiment."}, []
         posterior = experiment.posterior()
-        summary, models = posterior.summary(), self.desk.advisor.spec.models
+        summary, models = posterior.summary(), self.store.advisor.spec.models
         best = next((index for index, model in enumerate(models) if model.name == summary["model"]), 0)
         if len(models) > 1:
             chances = {name: model["probability"] for name, model in summary["models"].items()}
@@ -65,7 +65,7 @@ class Beliefs:
     def _summary_after(self, key: str) -> Row | None:
         rows, context = json.loads(key)
         try:
-            return self.desk.advisor.start(rows or None, context=context).posterior().summary()
+            return self.store.advisor.start(rows or None, context=context).posterior().summary()
         except InputError:  # there is no posterior at that stage
             return None
 

@@ -1,4 +1,4 @@
-"""The experiments of one folder. The files are the only truth: all that is held here follows from their bytes."""
+"""The experiments of one folder. Everything that is held in memory can be rebuilt from the files."""
 
 import math
 from collections import OrderedDict
@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from starlette.exceptions import HTTPException
 
 from ..errors import InputError, require
 from ..live.advisor import Advisor
@@ -15,15 +16,14 @@ from ..live.experiment import Experiment
 from ..live.history import Run
 from ..live.status import status
 from .folder import Folder
-from .refusal import Refusal
 from .sheet import Sheet
 
 KEPT = 128  # experiments that need not be read again
 Answer = dict[str, Any]
 
 
-class Desk:
-    """One caller at a time, but for ``listing``. Each change is answered for before it is written, so a refusal
+class Store:
+    """One caller at a time, but for ``listing``. The answer is computed before the file is written, so a refusal
     changes nothing. ``shown`` holds the arguments of :func:`status`."""
 
     def __init__(self, advisor: Advisor, folder: Folder, until: Mapping[str, float] | None = None) -> None:
@@ -75,7 +75,7 @@ class Desk:
         if numbers == sheet.context:
             return self.get(name, **shown)
         if sheet.runs and sheet.context:
-            raise Refusal(409, f"{name} has begun with another context. If that is wrong, correct it in {sheet.path}.")
+            raise HTTPException(409, f"{name} has begun with another context. Correct it in {sheet.path}.")
         changed = sheet.holding(sheet.runs, numbers)
         require(changed.context == numbers, f"{sheet.path} needs a column for each of {', '.join(names)}.")
         return self._commit(name, sheet, changed, shown)
@@ -100,7 +100,7 @@ class Desk:
     ) -> Answer:
         sheet, told = self.sheet(name), self.folder.told(name)
         if stage > sheet.stage:
-            raise Refusal(409, f"{name} is at stage {sheet.stage}, so it cannot take a result for stage {stage} yet.")
+            raise HTTPException(409, f"{name} is at stage {sheet.stage}, so a result for stage {stage} is not due.")
         if stage < sheet.stage:
             return self._again(name, sheet, stage, observation, design, shown)
         runs, index, pending = self._tell(name, sheet, observation, design)
@@ -116,7 +116,7 @@ class Desk:
         designs = torch.tensor([runs[index].design, sheet.runs[own].design], dtype=torch.float64)
         near = self.advisor.space.apart(designs[:1], designs[1:]).max() < 1e-6
         if index != own or not near or not _alike(runs[index].result, sheet.runs[own].result):
-            raise Refusal(
+            raise HTTPException(
                 409,
                 f"{name} already has another result for stage {stage} ({sheet.runs[own].place}), and is at stage "
                 f"{sheet.stage}. Nothing was changed. To replace a result, undo it first.",
@@ -131,7 +131,7 @@ class Desk:
             return self.get(name, **shown)
         if stage != sheet.stage - 1:
             last = f"that of stage {sheet.stage - 1}" if sheet.stage else f"and {name} has none"
-            raise Refusal(409, f"Only the last result can be undone, {last}.")
+            raise HTTPException(409, f"Only the last result can be undone, {last}.")
         run = sheet.runs[self._rows(name, sheet)[stage][0]]
         result: dict[str, Any] = {"stage": stage}
         for role, numbers in (("design", run.design), ("observation", run.result or [])):
