@@ -16,6 +16,8 @@ from ..errors import require
 from .precision import coarse, shown
 from .spaces import Space
 
+ROUNDING = 0.01  # a recorded number may miss its value by this share of the gap to the next one
+
 
 @dataclass(frozen=True, init=False)
 class Choice(Space):
@@ -109,7 +111,7 @@ class Choice(Space):
     def range_fault(self, names: tuple[str, ...], design: list[float]) -> str | None:
         numbers, index = self.numbers, self.nearest(design[0])
         gap = min(abs(numbers[index] - numbers[i]) for i in (index - 1, index + 1) if 0 <= i < len(numbers))
-        if not abs(design[0] - numbers[index]) <= 0.01 * gap:
+        if not abs(design[0] - numbers[index]) <= ROUNDING * gap:
             return f"{names[0]} is {shown(design[0], gap)}, which is not one of {self.listing()}."
         return None
 

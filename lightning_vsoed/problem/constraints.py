@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..errors import InputError, require, suggest
 
-LONGEST = 2_000
+LONGEST = 2_000  # characters, which bounds the depth of the parser's recursion
 _SIGNS = str.maketrans({"≤": "<=", "≥": ">=", "\u2212": "-", "×": "*", "·": "*"})
 Form = dict[str, float]  # coefficients by name, and the constant under ""
 
@@ -27,16 +27,16 @@ def parse(text: str, names: Sequence[str]) -> list[Constraint]:
     example = f'such as "{" + ".join(names[:2])} <= 1"'
     require(isinstance(text, str), f"constraints holds {text!r}. Each must be text, {example}.")
     require(len(text) <= LONGEST, f"A constraint may have {LONGEST:,} characters at most.")
-    # Names need not be Python's: "dose (mg)" and "lambda" are stood in for.
+    # Names such as "dose (mg)" and "lambda" are not valid in Python, so placeholders replace them.
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    stand_ins = {f"name_{i}_": name for i, name in enumerate(names)}
+    placeholders = {f"name_{i}_": name for i, name in enumerate(names)}
     plain = re.sub(rf"(?<![\w.])({known})(?!\w)", lambda found: f"name_{names.index(found[0])}_", text)
     plain = re.sub(r"(?<![<>=!])=(?![=<>])", "==", " ".join(plain.translate(_SIGNS).split()))
     try:
         tree = ast.parse(plain, mode="eval").body
         if "#" in plain or not isinstance(tree, ast.Compare):
             raise InputError("is not one comparison")
-        sides = [_form(side, stand_ins) for side in (tree.left, *tree.comparators)]
+        sides = [_form(side, placeholders) for side in (tree.left, *tree.comparators)]
         return [_compare(text, op, *sides[i : i + 2]) for i, op in enumerate(tree.ops)]
     except InputError as error:
         why = str(error)

@@ -22,12 +22,13 @@ from torch.distributions import (
 )
 
 from ..errors import require
+from ..numerics.torch_internals import validates_by_default
 
 
 @contextmanager
 def unvalidated() -> Iterator[None]:
     """Switch off torch's argument checks: they are slow, sync the device, and hide the cause."""
-    before = Distribution._validate_args
+    before = validates_by_default()
     Distribution.set_default_validate_args(False)
     try:
         yield
@@ -96,11 +97,11 @@ class ScipyDistribution(Distribution):
         return kind(*(torch.as_tensor(np.array(x, dtype=float)) for x in ends))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        shape, rng = self._extended_shape(torch.Size(sample_shape)), np.random.default_rng(draw_seed())
+        shape, rng = (*sample_shape, *self.batch_shape, *self.event_shape), np.random.default_rng(draw_seed())
         if self.newer:
-            values = self.frozen.sample(tuple(shape[: len(shape) - len(self.own_shape)]), rng=rng)
+            values = self.frozen.sample(shape[: len(shape) - len(self.own_shape)], rng=rng)
         else:
-            size = tuple(shape) if self.univariate else math.prod((*sample_shape, *self.batch_shape))
+            size = shape if self.univariate else math.prod((*sample_shape, *self.batch_shape))
             values = self.frozen.rvs(size=size, random_state=rng)
         return torch.as_tensor(np.asarray(values), dtype=torch.float64).reshape(shape)
 

@@ -22,14 +22,14 @@ class Limit:
 
     constant: float
     slopes: dict[str, float] = field(default_factory=dict)
-    rounding: str = ""  # of the inputs
+    rounding: str = ""  # how the inputs are rounded first
 
     def __post_init__(self) -> None:
         require(self.rounding in ROUNDINGS, f'Unknown rounding "{self.rounding}".')
 
     @property
     def shape(self) -> tuple[dict[str, float], str]:
-        """All but the constant."""
+        """The slopes and the rounding. Two limits that share them can be compared by their constants."""
         return self.slopes, self.rounding
 
     def at(self, inputs: Mapping[str, Tensor], like: Tensor) -> Tensor:

@@ -7,6 +7,8 @@ from torch import Tensor
 
 RATIO = 1e3  # of a size to a spread; float32 then resolves about a ten-thousandth of the spread
 EXTREME = 1e9  # beyond this or its inverse, a product of squares leaves float32's range
+LARGE_COUNT = 1e4  # above this, a log mass is a small difference of terms that float32 rounds
+FLOAT32_ROUNDING = 2**-24  # the largest relative error
 
 
 def coarse(size: float, spread: float) -> bool:

@@ -15,13 +15,13 @@ from ..seeding import seeded
 from . import vetting
 from .distributions import ScipyDistribution, converted, is_scipy, unvalidated
 from .joint import Joint
-from .precision import RATIO, as_typed, coarse_values, size_and_spread
+from .precision import FLOAT32_ROUNDING, LARGE_COUNT, RATIO, as_typed, coarse_values, size_and_spread
 from .samples import Samples
 from .variables import Named
 
 
-class _Single:
-    """One name's own distribution. It has the manners of a :class:`Joint`."""
+class _Marginal:
+    """The factor of a prior that one distribution gives. Its interface is that of :class:`Joint`."""
 
     def __init__(self, name: str, given: Any, role: str) -> None:
         where = f'{role}["{name}"]'
@@ -35,12 +35,13 @@ class _Single:
         variable, self.dtype = vetting.describe(name, self.distribution, values), values.dtype
         size, spread = size_and_spread(values)
         single = values.dtype == torch.float32 and not variable.discrete
-        self.rounded = single and bool((size > 100 * RATIO * spread).any())  # so that its arguments were
+        # Where the spread is this small beside the size, float32 has visibly rounded the arguments.
+        self.rounded = single and bool((size > 100 * RATIO * spread).any())
         self.wide = converted(self.distribution, as_typed if self.rounded else Tensor.double)
         if variable.discrete:
-            self.coarse = bool(size.max() > 1e4)
+            self.coarse = bool(size.max() > LARGE_COUNT)
         else:
-            self.coarse = coarse_values(values) or vetting.blurred(self.distribution, self.wide, values)
+            self.coarse = coarse_values(values) or vetting.needs_float64(self.distribution, self.wide, values)
         if self.coarse and values.dtype == torch.float32:
             values = vetting.draws(self.wide, where)
             variable = vetting.describe(name, self.wide, values)
@@ -53,10 +54,10 @@ class _Single:
                 f"{where} cannot be scored: {self.irregular}. Mend it or give a prior to what is free in it (such as "
                 "a logarithm, or one correlation), or make it a nuisance and predict what you want to know.",
             )
-            variable = vetting.counted(variable, self.distribution) if variable.discrete else variable
+            variable = vetting.with_finite_ends(variable, self.distribution) if variable.discrete else variable
         self.variables, self.bounds = (variable,), [end.view(variable.shape) for end in variable.bounds()]
 
-    def widened(self) -> "_Single":
+    def widened(self) -> "_Marginal":
         wide = copy.copy(self)
         wide.distribution = self.wide
         wide.dtype = torch.float64 if self.dtype.is_floating_point else self.dtype
@@ -85,7 +86,7 @@ class _Single:
         return total if outside is None else total.masked_fill(outside.reshape(len(value), -1).any(-1), -math.inf)
 
     def fingerprint(self) -> str:
-        return _spell(self.wide, 15) if self.rounded else _spell(self.distribution, 6)
+        return _as_text(self.wide, 15) if self.rounded else _as_text(self.distribution, 6)
 
 
 class Prior:
@@ -96,7 +97,7 @@ class Prior:
             distributions is None or isinstance(distributions, Mapping | Samples),
             f'{role} must be a dict of distributions, such as {{"rate": LogNormal(0.0, 1.0)}}, or Samples(table).',
         )
-        self._factors: list[_Single | Joint] = []
+        self._factors: list[_Marginal | Joint] = []
         with seeded("prior"), unvalidated():
             if isinstance(distributions, Samples):
                 self._factors.append(distributions.fit())
@@ -109,7 +110,7 @@ class Prior:
                     f"{role} has the key {key!r}. A name must be text; a tuple of names takes Samples(table), and a "
                     "distribution over several numbers takes one name.",
                 )
-                self._factors.append(_Single(key, given, role))
+                self._factors.append(_Marginal(key, given, role))
         self.variables = tuple(variable for factor in self._factors for variable in factor.variables)
         self.names = [variable.name for variable in self.variables]
         require(len(set(self.names)) == len(self.names), f"{role} has a name twice: {', '.join(self.names)}.")
@@ -121,18 +122,13 @@ class Prior:
         self.coarse = any(factor.coarse for factor in self._factors)
 
     @property
-    def distributions(self) -> dict[str, Distribution]:
-        """Those of the names that have one of their own."""
-        return {f.variables[0].name: f.distribution for f in self._factors if isinstance(f, _Single)}
-
-    @property
     def dtypes(self) -> dict[str, torch.dtype]:
         return {variable.name: factor.dtype for factor in self._factors for variable in factor.variables}
 
     def widened(self) -> "Prior":
         """The same prior in float64."""
         wide = copy.copy(self)
-        wide._factors = [factor.widened() if isinstance(factor, _Single) else factor for factor in self._factors]
+        wide._factors = [factor.widened() if isinstance(factor, _Marginal) else factor for factor in self._factors]
         return wide
 
     def sample(self, count: int) -> Named:
@@ -155,10 +151,10 @@ def _note_rounding(numbers: Tensor, values: Tensor, where: str) -> Tensor:
     """Warn of an argument that float32 has visibly changed: its shortest decimals are as long as float32's."""
     spread = float(size_and_spread(values)[1].min())
     for number in as_typed(numbers).flatten().tolist():
-        if float(f"{number:.7g}") != number and 2**-24 * abs(number) > 0.01 * spread:
+        if float(f"{number:.7g}") != number and FLOAT32_ROUNDING * abs(number) > 0.01 * spread:
             warnings.warn(
                 f"{where}: torch keeps plain numbers in float32, which holds {number:.10g} only to "
-                f"±{2**-24 * abs(number):.2g}. Give float64 tensors, or use scipy.stats.",
+                f"±{FLOAT32_ROUNDING * abs(number):.2g}. Give float64 tensors, or use scipy.stats.",
                 VsOEDWarning,
                 stacklevel=2,
             )
@@ -166,14 +162,14 @@ def _note_rounding(numbers: Tensor, values: Tensor, where: str) -> Tensor:
     return numbers
 
 
-def _spell(value: Any, digits: int) -> str:
+def _as_text(value: Any, digits: int) -> str:
     if isinstance(value, Tensor):
         return str([float(f"{x:.{digits}g}") for x in value.flatten().tolist()])
     if isinstance(value, list | tuple):
-        return ", ".join(_spell(part, digits) for part in value)
+        return ", ".join(_as_text(part, digits) for part in value)
     if isinstance(value, ScipyDistribution) or not hasattr(value, "__dict__"):
         return repr(value)
     parts = {key: part for key, part in vars(value).items() if not key.startswith("_")}
     if "logits" in parts and "probs" in parts:  # one is cached from the other on first use
         parts = {"probs": parts["probs"]}
-    return f"{type(value).__name__}({', '.join(f'{k}={_spell(v, digits)}' for k, v in sorted(parts.items()))})"
+    return f"{type(value).__name__}({', '.join(f'{k}={_as_text(v, digits)}' for k, v in sorted(parts.items()))})"

@@ -16,15 +16,16 @@ from .precision import shown
 from .spaces import Interval
 
 ROUNDING = 5e-4  # of each range: a recorded design may have been written with three digits
-POOL = 2048
+POOL = 2048  # uniform points that are made once; a random design is a few hit-and-run steps from one
+TIGHT = 1e-9  # in the unit box, a slack or a singular value below this counts as zero
 
 
 class Region:
     """An action stands for a point in the smallest box around the polytope, and is itself if that is allowed.
 
-    Otherwise the design is where a walk from the centre toward it ends, which slides along each wall that it
-    meets. That takes a fixed number of steps, never leaves the polytope, and ends in a corner for a whole cone
-    of actions. Inside, points are ``centre + steps @ basis`` and the walls are ``steps @ walls.T <= room``.
+    Otherwise the design is found by gradient projection: a path from the centre toward the point, which follows
+    each facet that it meets. It takes a fixed number of steps, stays in the polytope, and ends in a vertex for a
+    whole cone of actions. The polytope is all ``centre + steps @ basis`` with ``steps @ normals.T <= offsets``.
     """
 
     def __init__(self, constraints: Sequence[Constraint], intervals: dict[str, Interval]) -> None:
@@ -36,29 +37,29 @@ class Region:
 
         size = len(intervals)
         least, most = (1 - slack[-size:]).round(12).clip(0, 1), slack[-2 * size : -size].round(12).clip(0, 1)
-        least, most = (np.where(most - least > 1e-9, own, whole) for own, whole in ((least, 0), (most, 1)))
+        least, most = (np.where(most - least > TIGHT, own, whole) for own, whole in ((least, 0), (most, 1)))
         self.intervals = [
             Interval(x.low + x.span * a, x.high if b == 1 else x.low + x.span * b, x.log)
             for x, a, b in zip(intervals.values(), least.tolist(), most.tolist(), strict=True)
         ]
         rows, ends, start = rows * (most - least), ends - rows @ least, (start - least) / (most - least)
-        _, singular, turned = np.linalg.svd(np.vstack([_unit(rows[flat]), np.zeros(size)]))
-        basis = turned[(singular > 1e-9).sum() :]
+        _, singular, directions = np.linalg.svd(np.vstack([_unit(rows[flat]), np.zeros(size)]))
+        basis = directions[(singular > TIGHT).sum() :]
         require(
             len(basis), f"The constraints leave {', '.join(intervals)} one value only, so there is nothing to design."
         )
         start = start + np.linalg.lstsq(rows[flat], ends[flat] - rows[flat] @ start, rcond=None)[0]
-        walls, room = rows[~flat] @ basis.T, ends[~flat] - rows[~flat] @ start
-        lengths = np.linalg.norm(walls, axis=1)
-        walls, room = _unit(walls[lengths > 1e-12]), room[lengths > 1e-12] / lengths[lengths > 1e-12]
-        middle = _analytic_centre(walls, room)
+        normals, offsets = rows[~flat] @ basis.T, ends[~flat] - rows[~flat] @ start
+        lengths = np.linalg.norm(normals, axis=1)
+        normals, offsets = _unit(normals[lengths > 1e-12]), offsets[lengths > 1e-12] / lengths[lengths > 1e-12]
+        middle = _analytic_centre(normals, offsets)
         self.centre, self.basis = torch.tensor(start + middle @ basis), torch.tensor(basis)
-        self.walls, self.room = torch.tensor(walls), torch.tensor(room - walls @ middle)
+        self.normals, self.offsets = torch.tensor(normals), torch.tensor(offsets - normals @ middle)
         self.low, self.high = torch.tensor([[x.low, x.high] for x in self.intervals], dtype=torch.float64).T
         self.weights, self.bounds, self.equal = torch.tensor(weights), torch.tensor(bounds), torch.tensor(equal)
 
     def _solve(self, rows: Any, ends: Any, equal: Any) -> tuple[Any, Any, Any, Any, Any]:
-        """In the unit box, whose walls come last: rows, ends, which are tight, an inner point, the most slack."""
+        """In the unit box: all rows and ends (the box's last), which are always tight, an inner point, each slack."""
         from scipy.optimize import linprog  # slow to import, and most problems have no constraint
 
         size, lengths = rows.shape[1], np.linalg.norm(rows, axis=1)
@@ -84,24 +85,24 @@ class Region:
         limits = np.concatenate([ends, np.zeros(size), np.ones(size)])
         points = np.array([solve(row, kept) for row in every])
         slack = limits - (every * points).sum(1)
-        return every, limits, slack < 1e-9, points.mean(0), slack
+        return every, limits, slack < TIGHT, points.mean(0), slack
 
     def decode(self, action: Tensor, past: Tensor) -> Tensor:
         """``[batch, size] -> [batch, size]``."""
         target = torch.stack([x.decode(action[:, i], past, 1) for i, x in enumerate(self.intervals)], -1)
-        low, high, centre, basis, walls, room = (
-            x.to(target.device) for x in (self.low, self.high, self.centre, self.basis, self.walls, self.room)
+        low, high, centre, basis, normals, offsets = (
+            x.to(target.device) for x in (self.low, self.high, self.centre, self.basis, self.normals, self.offsets)
         )
         step = ((target - low) / (high - low) - centre) @ basis.T
         at, met = torch.zeros_like(step), step.new_zeros(len(step), 0, len(basis))
         for _ in range(len(basis)):
-            rate = step @ walls.T
-            share, wall = ((room - at @ walls.T).clamp(min=0) / rate).masked_fill(rate < 1e-14, math.inf).min(-1)
+            rate = step @ normals.T
+            share, facet = ((offsets - at @ normals.T).clamp(min=0) / rate).masked_fill(rate < 1e-14, math.inf).min(-1)
             share = share.clamp(max=1)[:, None]
             at, step = at + share * step, (1 - share) * step
             if step.is_cpu and not step.any():
                 break
-            normal = walls[wall]
+            normal = normals[facet]
             normal = normal - ((met * normal[:, None]).sum(-1, keepdim=True) * met).sum(1)
             normal = normal / normal.norm(dim=-1, keepdim=True).clamp(min=1e-9)
             step, met = step - (step * normal).sum(-1, keepdim=True) * normal, torch.cat([met, normal[:, None]], 1)
@@ -116,24 +117,24 @@ class Region:
         return torch.stack([x.position(design[..., i]) for i, x in enumerate(self.intervals)], -1)
 
     def random(self, past: Tensor) -> Tensor:
-        """Even over the polytope; with a log interval, the design of an even action."""
+        """Uniform over the polytope; with a log interval, the design of a uniform action."""
         if any(x.log for x in self.intervals):
             action = 2 * torch.rand(len(past), len(self.names), dtype=past.dtype, device=past.device) - 1
             return self.decode(action, past)
-        return self._design(self._walk(self._pool[torch.randint(POOL, (len(past),))], 3)).to(past.device)
+        return self._design(self._hit_and_run(self._pool[torch.randint(POOL, (len(past),))], 3)).to(past.device)
 
     @functools.cached_property
     def _pool(self) -> Tensor:
         size = len(self.basis)
         with seeded("region"), torch.inference_mode(False):
-            return self._walk(self.room.new_zeros(POOL, size), 20 + 10 * size + size**2 // 2)
+            return self._hit_and_run(self.offsets.new_zeros(POOL, size), 20 + 10 * size + size**2 // 2)
 
-    def _walk(self, at: Tensor, steps: int) -> Tensor:
-        """Hit-and-run, which keeps an even spread even. Its directions are stretched as the polytope is."""
-        stretch = torch.linalg.qr(self.walls / self.room[:, None], mode="r").R.inverse().T
+    def _hit_and_run(self, at: Tensor, steps: int) -> Tensor:
+        """Hit-and-run steps, which leave the uniform law invariant. Directions come from the Dikin ellipsoid."""
+        stretch = torch.linalg.qr(self.normals / self.offsets[:, None], mode="r").R.inverse().T
         for _ in range(steps):
             direction = torch.randn_like(at) @ stretch
-            pace = (direction @ self.walls.T) / (self.room - at @ self.walls.T).clamp(min=1e-300)
+            pace = (direction @ self.normals.T) / (self.offsets - at @ self.normals.T).clamp(min=1e-300)
             back, ahead = (1 / x for x in pace.aminmax(dim=-1, keepdim=True))
             at = at + direction * back.lerp(ahead, torch.rand_like(back))
         return at
@@ -156,12 +157,12 @@ def _unit(rows: Any) -> Any:
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
-def _analytic_centre(walls: Any, room: Any) -> Any:
-    """The point with the largest product of distances to the walls. Unlike a solver's vertex, there is only one."""
-    at = np.zeros(walls.shape[1])
+def _analytic_centre(normals: Any, offsets: Any) -> Any:
+    """The point with the largest product of distances to the facets, by damped Newton steps. It is unique."""
+    at = np.zeros(normals.shape[1])
     for _ in range(200):
-        scaled = walls / (room - walls @ at)[:, None]
-        step = -np.linalg.lstsq(scaled, np.ones(len(room)), rcond=None)[0]
+        scaled = normals / (offsets - normals @ at)[:, None]
+        step = -np.linalg.lstsq(scaled, np.ones(len(offsets)), rcond=None)[0]
         decrement = np.linalg.norm(scaled @ step)
         at = at + step / (1 + decrement)
         if decrement < 1e-13:

@@ -17,17 +17,18 @@ from ..errors import require
 from .precision import coarse, shown
 
 SLACK = 1e-6  # share of a range by which a recorded design may overstep it, through rounding
-MOST_SLACK = 1e-3  # the same, where a range is narrow beside its ends
+MOST_SLACK = 1e-3  # the largest such share, for a range that is narrow beside the size of its ends
+NEAREST_PAIR = 1e-4  # the default least distance of a Pair, as a share of the range
 
 
 class Space:
     """The base of all design spaces."""
 
-    #: Whether an action is a place, so that the places of earlier designs are good actions.
+    #: Whether an action is a position in the space, and not a step from the design before.
     absolute: ClassVar[bool] = True
 
     def under(self, names: tuple[str, ...], horizon: int) -> "Space":
-        """The space as it serves ``names`` for ``horizon`` experiments. What it cannot serve is refused."""
+        """This space for the designs ``names`` and ``horizon`` experiments; an error if it does not suit them."""
         return self
 
     def settings(self) -> dict[str, Any]:
@@ -35,7 +36,7 @@ class Space:
         return msgspec.to_builtins(dataclasses.asdict(self))  # type: ignore[call-overload]
 
     def checked(self) -> "Space":
-        """The space that a file's settings give: msgspec checks their types, but goes around ``__init__``."""
+        """The space that a file's settings give: msgspec checks their types, but does not call ``__init__``."""
         return dataclasses.replace(self)  # type: ignore[type-var]
 
     @property
@@ -71,7 +72,7 @@ class Space:
         return self.decode(2 * upper.double() - 1, past, horizon)
 
     def random(self, past: Tensor, horizon: int) -> Tensor:
-        """A design drawn evenly from those allowed."""
+        """A design drawn uniformly from those allowed."""
         return self.decode(2 * _uniform(past) - 1, past, horizon)
 
     def range_fault(self, names: tuple[str, ...], design: list[float]) -> str | None:
@@ -250,7 +251,7 @@ class Pair(_Range):
         return size // 2
 
     def _log_distances(self, size: int) -> _Range:
-        return _Range(math.log(self.min_distance or 1e-4 * self.span), math.log(self.span * size**0.5))
+        return _Range(math.log(self.min_distance or NEAREST_PAIR * self.span), math.log(self.span * size**0.5))
 
     def decode(self, action: Tensor, past: Tensor, horizon: int) -> Tensor:
         size = action.shape[-1] // 2

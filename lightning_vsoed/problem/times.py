@@ -23,6 +23,7 @@ class Times(_Range):
     min_gap: float = 0.0
     absolute: ClassVar[bool] = False
     GAIN: ClassVar[float] = 6.0  # logits from the middle of the action's range to its end
+    REACH: ClassVar[float] = 0.499  # without ``even``, the share lies this far from a half at most
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -58,14 +59,14 @@ class Times(_Range):
 
     def decode(self, action: Tensor, past: Tensor, horizon: int) -> Tensor:
         if not self.even:
-            return self._after(0.5 + 0.499 * action, past, horizon)
+            return self._after(0.5 + self.REACH * action, past, horizon)
         return self._after((self.GAIN * action - math.log(horizon - past.shape[1])).sigmoid(), past, horizon)
 
     def encode(self, design: Tensor, past: Tensor, horizon: int) -> Tensor:
         earliest, room = self._window(past, horizon)
         share = ((design - earliest) / room.clamp(min=1e-12 * self.span)).clamp(0, 1)
         if not self.even:
-            return ((share - 0.5) / 0.499).clamp(-1, 1)
+            return ((share - 0.5) / self.REACH).clamp(-1, 1)
         return ((share.logit() + math.log(horizon - past.shape[1])) / self.GAIN).clamp(-1, 1)
 
     def corner(self, upper: Tensor, past: Tensor, horizon: int) -> Tensor:

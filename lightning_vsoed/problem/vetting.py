@@ -1,4 +1,4 @@
-"""What a prior must be, tried on its samples.
+"""Checks that a prior is a normalised density, made on its own samples.
 
 A score subtracts the prior's log density from that of a posterior on a box or a simplex. If the prior's
 mass lies on a thinner set or on single points, or its density is not its samples', that is no lower bound.
@@ -18,6 +18,9 @@ from .variables import Variable
 
 DRAWS = 4096
 ATOM = 2e-3  # the largest share of the draws that may fall on one value
+TAIL_MASS = 1e-7  # what is cut from each end of an unbounded discrete prior
+LOG_DENSITY_ERROR = 2e-3  # nats; what float32 may cost, well below the standard error of any score
+SPACING = 16  # of the order statistics from which the density is estimated
 _BOXES = ("Real", "Interval", "HalfOpenInterval", "GreaterThan", "GreaterThanEq", "LessThan")
 _COUNTS = ("Boolean", "IntegerInterval", "IntegerGreaterThan", "IntegerLessThan")
 _FULL_SCIPY = ("multivariate_normal", "multivariate_t", "dirichlet", "matrix_normal", "matrix_t")
@@ -26,7 +29,7 @@ _FULL_SCIPY = ("multivariate_normal", "multivariate_t", "dirichlet", "matrix_nor
 def draws(distribution: Distribution, where: str) -> Tensor:
     """Samples of a distribution that has all that a prior needs."""
     kind = type(distribution).__name__
-    require(hasattr(distribution, "_batch_shape"), f"{where}: {kind}.__init__ must call super().__init__(shape).")
+    require(hasattr(distribution, "batch_shape"), f"{where}: {kind}.__init__ must call super().__init__(shape).")
     require(
         support_of(distribution) is not None,
         f"{where}: {kind} has no `support`. Give the class one, such as support = constraints.real.",
@@ -72,8 +75,8 @@ def describe(name: str, distribution: Distribution, values: Tensor) -> Variable:
     return Variable(name, shape, "real", low, high, period=period_of(distribution))
 
 
-def counted(variable: Variable, distribution: Distribution) -> Variable:
-    """A discrete unknown between two finite ends. A long tail is cut where less than 1e-7 lies beyond."""
+def with_finite_ends(variable: Variable, distribution: Distribution) -> Variable:
+    """A discrete unknown between two finite ends. A long tail is cut where less than ``TAIL_MASS`` lies beyond."""
     low, high = (float(end) for end in (bounds_of(distribution)[0].min(), bounds_of(distribution)[1].max()))
     if high - low < limits.VALUES:
         return variable
@@ -83,7 +86,7 @@ def counted(variable: Variable, distribution: Distribution) -> Variable:
     grid = torch.arange(max(low, middle - 2 * limits.VALUES), min(high, middle + 2 * limits.VALUES) + 1).double()
     points = grid.view(-1, *[1] * len(variable.shape)).expand(-1, *variable.shape)
     mass = distribution.log_prob(points).double().exp().reshape(len(grid), -1)
-    kept = grid[((mass.cumsum(0) > 1e-7) & (mass.flip(0).cumsum(0).flip(0) > 1e-7)).any(1)]
+    kept = grid[((mass.cumsum(0) > TAIL_MASS) & (mass.flip(0).cumsum(0).flip(0) > TAIL_MASS)).any(1)]
     require(
         mass.sum(0).min() > 0.999 and kept[-1] - kept[0] < limits.VALUES,
         f'The prior of "{variable.name}" spreads over more than {limits.VALUES:,} whole numbers. '
@@ -93,7 +96,7 @@ def counted(variable: Variable, distribution: Distribution) -> Variable:
     return Variable(variable.name, variable.shape, "integer", *ends)
 
 
-def piled(values: Tensor) -> float:
+def largest_atom(values: Tensor) -> float:
     """The largest share of a column's draws that is one and the same value, or not finite. A few ties are chance."""
     ordered = values.reshape(len(values), -1).sort(0).values
     ties = int((ordered[3:] == ordered[:-3]).logical_or(~ordered[3:].isfinite()).any())
@@ -101,15 +104,15 @@ def piled(values: Tensor) -> float:
     return max(most, int((~ordered.isfinite()).sum(0).max())) / len(values)
 
 
-def blurred(distribution: Distribution, wide: Distribution, values: Tensor) -> bool:
-    """Whether float32 piles the draws up, or spoils their log density."""
+def needs_float64(distribution: Distribution, wide: Distribution, values: Tensor) -> bool:
+    """Whether float32 rounds many draws to one value, or spoils their log density."""
     if values.dtype != torch.float32:
         return False
     try:
         error = (distribution.log_prob(values[:256]) - wide.log_prob(values[:256].double())).abs().median()
     except (NotImplementedError, RuntimeError, TypeError):  # an own class may lack it, or be bound to float32
         error = torch.tensor(0.0)
-    return piled(values) > 0 or bool(error > 2e-3)
+    return largest_atom(values) > 0 or bool(error > LOG_DENSITY_ERROR)
 
 
 def irregularity(variable: Variable, distribution: Distribution, values: Tensor) -> str | None:
@@ -135,7 +138,7 @@ def irregularity(variable: Variable, distribution: Distribution, values: Tensor)
     low, high = (end.view(variable.shape) for end in variable.bounds())
     inside = ((values > low) & (values < high)).reshape(len(values), -1).all(1)
     overflow = None if log_prob[inside].isfinite().all() else f"{kind}.log_prob is not finite at some of its own draws"
-    return _entry_fault(variable, values, kind) or overflow or _mismatch(variable, values, log_prob, kind)
+    return _entry_fault(variable, values, kind) or overflow or _normalisation_fault(variable, values, log_prob, kind)
 
 
 def _entry_fault(variable: Variable, values: Tensor, kind: str) -> str | None:
@@ -143,7 +146,7 @@ def _entry_fault(variable: Variable, values: Tensor, kind: str) -> str | None:
     if variable.kind == "simplex":  # a share near 1 is known by the others
         share = float((flat < 1e-300).double().mean(0).max())
     else:
-        share = piled(flat.where(flat.abs() < 1e150, math.inf) if variable.low[0] is None else flat)
+        share = largest_atom(flat.where(flat.abs() < 1e150, math.inf) if variable.low[0] is None else flat)
     if share > ATOM or not flat.isfinite().all():
         return f"{share:.1%} of the draws of {kind} fall on one value or overflow, even in float64"
     if variable.kind == "real":
@@ -158,14 +161,16 @@ def _entry_fault(variable: Variable, values: Tensor, kind: str) -> str | None:
     return None
 
 
-def _mismatch(variable: Variable, values: Tensor, log_prob: Tensor, kind: str) -> str | None:
-    """Between a draw and the 16th after it in order there lies a known share of the mass."""
+def _normalisation_fault(variable: Variable, values: Tensor, log_prob: Tensor, kind: str) -> str | None:
+    """Compare ``log_prob`` with the spacings of the order statistics (Vasicek's estimate of a density)."""
     if variable.kind != "real" or log_prob.numel() != values.numel() or len(values) < DRAWS // 4:
         return None
     ordered, order = values.reshape(len(values), -1).double().sort(0)
     density = log_prob.reshape(len(values), -1).double().gather(0, order)
-    excess = (density[8:-8] + (ordered[16:] - ordered[:-16]).log()).nanmedian(0).values - math.log(15.7 / len(values))
+    log_mass = density[SPACING // 2 : -SPACING // 2] + (ordered[SPACING:] - ordered[:-SPACING]).log()
+    # The mass in a spacing is about Gamma(SPACING) / count, whose median is a third below its mean.
+    excess = log_mass.nanmedian(0).values - math.log((SPACING - 0.3) / len(values))
     worst = float(excess[excess.abs().argmax()])
-    if abs(worst) < 7 / len(values) ** 0.5:
+    if abs(worst) < 7 / len(values) ** 0.5:  # several standard errors
         return None
     return f"{kind}.log_prob is {worst:+.2g} off the log density of its own draws: it must be normalised"

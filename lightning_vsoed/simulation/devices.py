@@ -12,11 +12,11 @@ from ..seeding import seeded
 from .outputs import Outcomes, realize
 from .simulator import Simulator
 
-ROWS = 16  # of the probe, for each model
+ROWS = 16  # trajectories that are tried for each model
 
 
 def usable_device(given: torch.device | str | None) -> torch.device:
-    """By default the one that ``train`` takes."""
+    """The device ``given``, or else the one that ``train`` would take."""
     try:
         return torch.empty(0, device=given or ("cuda" if torch.cuda.is_available() else "cpu")).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:

@@ -39,7 +39,7 @@ def outcomes(outputs: Any, count: int, role: str) -> Outcomes:
             value = tensor_of(value, role, f'numbers or a distribution for "{name}"')
         if isinstance(value, Tensor) and value.is_complex():
             raise SimulationError(f'{role}() returned complex numbers for "{name}". Return their two parts.')
-        if isinstance(value, Distribution) and not getattr(value, "_batch_shape", ()):
+        if isinstance(value, Distribution) and not getattr(value, "batch_shape", ()):
             try:
                 value = value.expand(torch.Size([count]))
             except (NotImplementedError, AttributeError):

@@ -14,15 +14,16 @@ from torch.distributions import Distribution, constraints
 
 from ..problem.distributions import bounds_of, support_of
 from ..problem.possible import ROUNDINGS, Limit, Possible
-from ..problem.precision import coarse
+from ..problem.precision import LARGE_COUNT, coarse
 from ..problem.variables import Named, Variable, pack, unpack, width
 from ..seeding import seeded
 from .bank import presimulate
 from .functions import Functions
 from .outputs import Outcomes, realize_all
 
-STAGES = 64
-TURNS = (2 * math.pi, 360.0)
+STAGES = 64  # the longest rollout that is traced
+TURNS = (2 * math.pi, 360.0)  # in radians and in degrees
+PART_OF_A_TURN = 0.37  # near no simple fraction, so that a shorter period is not mistaken for no effect
 
 
 class Trace:
@@ -46,7 +47,7 @@ class Trace:
             space = problem.design.until(stages) if stages == 1 < problem.horizon else problem.design
             for _ in range(stages):
                 self.designs = torch.cat([self.designs, space.random(self.designs)[:, None]], 1)
-        self.drew = False  # whether observe() itself took random numbers
+        self.used_generator = False  # whether observe() itself took random numbers
         self.found, self.observations = self.run(0)
 
     def run(self, seed: int, values: Named | None = None, told: Tensor | None = None) -> tuple[list[Outcomes], Tensor]:
@@ -59,11 +60,11 @@ class Trace:
             earlier = observations if told is None else told
             history = functions.history(designs[:, :stage].clone(), earlier[:, :stage], model.dtype)
             with seeded("trace", seed, stage):
-                before = _streams()
+                before = _generator_states()
                 found.append(
                     functions.outcomes(model, own, designs[:, stage].clone(), stage, history, state, self.context)
                 )
-                self.drew |= before != _streams()
+                self.used_generator |= before != _generator_states()
                 realized = realize_all(found[-1], functions.observations, "observe")
             observations[:, stage] = pack(functions.observations, realized, designs)
         return found, observations
@@ -87,13 +88,17 @@ class Trace:
         found = []
         for variable in variables:
             turn = turn_of(variable)
-            if turn and not self._moves(variable.name, turn) and self._moves(variable.name, 0.37 * turn):
+            if (
+                turn
+                and not self._shift_matters(variable.name, turn)
+                and self._shift_matters(variable.name, PART_OF_A_TURN * turn)
+            ):
                 low, high = variable.bounds()
                 variable = dataclasses.replace(variable, period=(float(low[0]), float(high[0])))
             found.append(variable)
         return tuple(found)
 
-    def _moves(self, name: str, shift: float) -> bool:
+    def _shift_matters(self, name: str, shift: float) -> bool:
         try:
             _, moved = self.run(0, self.values | {name: self.values[name] + shift}, self.observations)
         except Exception:  # outside its prior, a parameter that is no angle may break anything
@@ -132,6 +137,7 @@ class Trace:
                 yield Possible(variable.name, total, total, total=True)
 
     def _limit(self, ends: Tensor, inputs: Named) -> Limit | None:
+        """The constant or the linear function of the inputs that gives ``ends``, if there is one."""
         if not ends.isfinite().all():
             return None
         if (ends == ends[0]).all():
@@ -162,7 +168,7 @@ def coarse_outcome(outcome: Tensor | Distribution, values: Tensor) -> bool:
     size, spread = flat.abs().nanmedian(0).values, flat.amax(0) - flat.amin(0)
     if isinstance(outcome, Distribution):
         if getattr(support_of(outcome), "is_discrete", False):
-            return bool(size.max() > 1e4)  # a log mass is a small difference of large terms
+            return bool(size.max() > LARGE_COUNT)
         loc, scale = (vars(outcome).get(name, 0) for name in ("loc", "scale"))
         located = isinstance(loc, Tensor) and isinstance(scale, Tensor) and loc.shape == scale.shape
         if located and ((loc.abs() / scale).nanmedian() > 1e5 or not 1e-12 < scale.nanmedian() < 1e12):
@@ -170,8 +176,8 @@ def coarse_outcome(outcome: Tensor | Distribution, values: Tensor) -> bool:
     return any(coarse(a, b) for a, b in zip(size.tolist(), spread.tolist(), strict=True) if b or a > 1e3)
 
 
-def either(models: list[list[Possible]]) -> tuple[Possible, ...]:
-    """What some of the models can give."""
+def union_of_supports(models: list[list[Possible]]) -> tuple[Possible, ...]:
+    """The results that at least one of the models can give."""
 
     def widest(limits: list[Limit | None], pick: Any) -> Limit | None:
         if all(limits) and all(limit and limit.shape == limits[0].shape for limit in limits):  # type: ignore[union-attr]
@@ -197,6 +203,6 @@ def _log_prob(outcome: Any, value: Tensor) -> Tensor:
         return value.new_zeros(())  # its arguments are not valid, which a rollout reports with their cause
 
 
-def _streams() -> tuple[Any, ...]:
+def _generator_states() -> tuple[Any, ...]:
     numpy: Any = np.random.get_state()
     return torch.get_rng_state().numpy().tobytes(), numpy[1].tobytes(), numpy[2:], random.getstate()

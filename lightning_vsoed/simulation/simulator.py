@@ -73,7 +73,7 @@ class Simulator(Functions):
         return min((store.bank.test_size for store in self.banks.values()), default=None)
 
     def random(self, history: History) -> Proposal:
-        """The designer that draws evenly from the design space."""
+        """The designer that draws uniformly from the design space."""
         return Proposal(self.problem.design.random(history.designs))
 
     def pilot(self) -> Trajectories:
@@ -133,7 +133,7 @@ class Simulator(Functions):
             log_policy=zeros(problem.horizon, dtype=torch.float32),
             context=self.draw_context(count).to(device),
         )
-        gone = _lost(record.observations, lost) if isinstance(lost, Tensor) or lost else None
+        gone = _lost_readings(record.observations, lost) if isinstance(lost, Tensor) or lost else None
         seen = record if gone is None else dataclasses.replace(record, observations=record.observations.clone())
         groups = []
         with unvalidated():
@@ -212,7 +212,7 @@ class Simulator(Functions):
                 require_finite({"cost": own.costs[:, stage]}, design, "cost", where)
 
 
-def _lost(observations: Tensor, share: float | Tensor) -> Tensor:
+def _lost_readings(observations: Tensor, share: float | Tensor) -> Tensor:
     """Which of ``[batch, horizon, observation]`` are lost: whole rows, and as many single readings of several."""
     share = share.to(observations.device).view(-1, 1, 1) if isinstance(share, Tensor) else share
     if observations.shape[2] == 1:

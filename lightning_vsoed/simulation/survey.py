@@ -9,6 +9,7 @@ import torch
 from torch.distributions import Distribution
 
 from ..errors import VsOEDWarning, require, suggest
+from ..numerics.torch_internals import write_count
 from ..problem.distributions import unvalidated
 from ..problem.model import Model
 from ..problem.possible import Possible
@@ -18,9 +19,11 @@ from ..seeding import seeded
 from .bank import presimulate
 from .functions import Functions, copies
 from .outputs import Outcomes, describe, realize, realize_all
-from .probe import Trace, coarse_outcome, either, turn_of
+from .probe import Trace, coarse_outcome, turn_of, union_of_supports
 
 PROBE = 7  # an odd size, so that no other axis is taken for the batch
+RARE_NOISE_TRIALS = 16_383  # enough to meet noise that observe() draws in one experiment of a thousand
+CONTEXT_DRAWS = 20_000  # about as many as a short training run meets
 
 
 def survey(problem: Problem) -> "Survey":
@@ -37,12 +40,12 @@ def survey(problem: Problem) -> "Survey":
                 VsOEDWarning,
                 stacklevel=3,
             )
-        found.look_closer()
+        found.trace_models()
     return found
 
 
 class Survey(Functions):
-    """One call of each function on ``count`` rows, and then a closer look.
+    """One call of each function on ``count`` rows, and then short rollouts.
 
     Attributes:
         coarse: Whether float32 seems too coarse for some output.
@@ -71,13 +74,13 @@ class Survey(Functions):
         # The observations' names are not known yet, but any name's history is empty.
         history = defaultdict(past[..., 0].to(model.dtype).clone, problem.design.named(past, model.dtype))
         values, design = copies(values), problem.design.random(past).to(model.dtype)
-        versions = [x._version for x in (design, *values.values())]
+        writes = [write_count(x) for x in (design, *values.values())]
         try:
             found = self.outcomes(model, values, design, 0, history, state, context)
         except KeyError as error:
             error.add_note(f"p holds {', '.join(values)}, and design holds {', '.join(problem.design.keys)}.")
             raise
-        self.in_place |= versions != [x._version for x in (design, *values.values())]
+        self.in_place |= writes != [write_count(x) for x in (design, *values.values())]
         self.observations = self.observations or problem.labelled(describe(found, "observe"))
         realize_all(found, self.observations, "observe")
         self._note(found, predicted, "history" in model.observe_wants)
@@ -95,8 +98,8 @@ class Survey(Functions):
                 self.coarse = True
                 self.narrowed |= drawn.dtype == torch.float32 or reads_history
 
-    def look_closer(self) -> None:
-        """A simulator of plain values may be slow, and is spared this unless it may have an angle."""
+    def trace_models(self) -> None:
+        """Find supports, angles and hidden noise. A simulator of plain values may be slow: it runs only for angles."""
         for index, (model, spec) in enumerate(zip(self.problem.models, self.models, strict=True)):
             turns = not model.bank and any(map(turn_of, spec.parameters))
             trace = Trace(self, index, 255 if self.distributions else 63) if self.distributions or turns else None
@@ -105,14 +108,14 @@ class Survey(Functions):
                 self.models[index] = dataclasses.replace(spec, parameters=trace.periods(spec.parameters))
             if trace and not self.why_implicit:
                 self.why_implicit = trace.why_no_density()
-                if trace.drew and not self.why_implicit:  # the noise may be rare
-                    self.why_implicit = Trace(self, index, 16_383).why_no_density()
+                if trace.used_generator and not self.why_implicit:  # the noise may be rare
+                    self.why_implicit = Trace(self, index, RARE_NOISE_TRIALS).why_no_density()
 
     @functools.cached_property
     def spec(self) -> ProblemSpec:
         problem = self.problem
         with seeded("context"):
-            ranges = [(float(own.min()), float(own.max())) for own in self.draw_context(20_000).T]
+            ranges = [(float(own.min()), float(own.max())) for own in self.draw_context(CONTEXT_DRAWS).T]
         return ProblemSpec(
             problem.horizon,
             problem.design.specs(),
@@ -123,5 +126,5 @@ class Survey(Functions):
             batch=problem.batch,
             context=self.context,
             context_range=tuple(ranges),
-            possible=either(self.possible),
+            possible=union_of_supports(self.possible),
         )

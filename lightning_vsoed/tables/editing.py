@@ -12,14 +12,14 @@ from .reader import Table
 from .readings import Reading
 
 _LINE = re.compile(r"[^\r\n]*(?:\r+\n|\r|\n)|[^\r\n]+")
-_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}[.,][0-9]{3}")  # it could be read as such
+_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a decimal number that could be read as thousands
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",  # before UTF-16's, with which it begins
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
-Cells = Mapping[str, float | str | None]  # by the names in a table's places
+Cells = Mapping[str, float | str | None]  # one row's values, by the names of the columns
 
 
 def edited(content: bytes, table: Table, changed: Mapping[int, Cells | None], added: Sequence[Cells]) -> bytes:
@@ -45,7 +45,7 @@ def edited(content: bytes, table: Table, changed: Mapping[int, Cells | None], ad
 
 
 def _encoding(content: bytes, reading: Reading) -> str:
-    """One under which a byte-order mark stays part of the text."""
+    """The encoding of the file, named so that a byte-order mark stays part of the text."""
     if marked := [name for mark, name in _MARKS.items() if content.startswith(mark)]:
         return marked[0]
     if b"\0" in content:

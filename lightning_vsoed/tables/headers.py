@@ -7,7 +7,8 @@ from typing import Any
 
 from .cells import is_missing, is_number, tidy
 
-LOOK = 200  # rows in which an unknown header is looked for
+SEARCHED_ROWS = 200  # rows of numbers from which the place of an unknown header is judged
+LONGEST_UNIT = 40  # characters
 _BRACKETED = r"\(.*\)|\[[^0-9].*\]"
 _UNIT = re.compile(
     rf"{_BRACKETED}|.*[/%°^].*|[pnuμmcdkg]?(m|s|g|l|v|w|j|k|hz|pa|mol|ev|bar|ohm|ω)[23²³]?|[pnuμm]a"
@@ -17,6 +18,7 @@ _UNIT = re.compile(
 
 
 def key(name: Any) -> str:
+    """A name without its case, spaces, dashes and underscores."""
     return re.sub(r"[\s_-]+", "", tidy(str(name))).lstrip("#'")
 
 
@@ -33,14 +35,15 @@ def matches(name: str, cells: Sequence[Any], names: Sequence[str]) -> list[int]:
 def is_unit(cell: Any) -> bool:
     """Whether a cell holds a unit that we know, or anything in brackets."""
     text = tidy(str(cell))
-    return len(text) <= 40 and not text.startswith("#") and bool(_UNIT.fullmatch(text))
+    return len(text) <= LONGEST_UNIT and not text.startswith("#") and bool(_UNIT.fullmatch(text))
 
 
 def may_be_unit(cell: Any) -> bool:
     """Whether a cell under a column of numbers can be meant as a unit: it is no number, good or bad."""
     text = tidy(str(cell))
-    spoiled = re.match(r"[#<>=~+.,-]*([0-9]|nan$|inf$|infinity$)|#", text)
-    return isinstance(cell, str) and (not spoiled or bool(re.match(r"1 ?/ ?[^0-9]|10\^", text))) and len(text) <= 40
+    damaged_number = re.match(r"[#<>=~+.,-]*([0-9]|nan$|inf$|infinity$)|#", text)
+    reciprocal_or_power = re.match(r"1 ?/ ?[^0-9]|10\^", text)
+    return isinstance(cell, str) and bool(not damaged_number or reciprocal_or_power) and len(text) <= LONGEST_UNIT
 
 
 def is_comment(cells: Sequence[Any]) -> bool:
@@ -50,8 +53,10 @@ def is_comment(cells: Sequence[Any]) -> bool:
 
 def guess_header(rows: list[list[Any]]) -> tuple[int, float]:
     """The number of the row that heads a table with unknown names, and how much this reading looks like a table."""
-    filled = [(n, cells) for n, cells in enumerate(rows[: 10 * LOOK], 1) if _width(cells) and not is_comment(cells)]
-    numeric = [(n, cells) for n, cells in filled if any(map(is_number, cells))][:LOOK]
+    filled = [
+        (n, cells) for n, cells in enumerate(rows[: 10 * SEARCHED_ROWS], 1) if _width(cells) and not is_comment(cells)
+    ]
+    numeric = [(n, cells) for n, cells in filled if any(map(is_number, cells))][:SEARCHED_ROWS]
     if not numeric:
         return 0, 0.0
     width = Counter(_width(cells) for _, cells in numeric).most_common(1)[0][0]
@@ -73,5 +78,5 @@ def _only_units(cells: list[Any], width: int) -> bool:
 
 
 def _width(cells: Sequence[Any]) -> int:
-    """Up to the last cell that holds something."""
+    """The number of cells up to the last one that holds something."""
     return max((i + 1 for i, cell in enumerate(cells) if tidy(str(cell))), default=0)

@@ -1,4 +1,4 @@
-"""Tables that are not files. A DataFrame is known by its manners, so pandas is never imported."""
+"""Tables that are not files. A DataFrame is recognised by its attributes, so pandas is never imported."""
 
 import math
 from collections.abc import Iterable, Mapping

@@ -28,10 +28,10 @@ class Table:
     name: str  # what errors call it
     heading: list[str]
     rows: list[Row]
-    places: dict[str, int] = field(default_factory=dict)  # of the names that were asked for
+    places: dict[str, int] = field(default_factory=dict)  # the column of each name that was asked for
     reading: Reading | None = None  # how a file is laid out
-    header: int = 0  # its row in the file
-    index: list[Any] | None = None  # a DataFrame's
+    header: int = 0  # the row of the file that holds the heading
+    index: list[Any] | None = None  # the index of a DataFrame
 
     def where(self, row: Row, place: int | None = None) -> str:
         return f"{self.name}, row {row.number}" + (
@@ -40,28 +40,28 @@ class Table:
 
     def decimal_mark(self, places: Iterable[int]) -> str:
         """The one decimal mark of some columns, from the cells that can be read only one way."""
-        proof: dict[str, str] = {}
+        evidence: dict[str, str] = {}
         doubtful, places = None, list(places)
         european = self.reading is not None and self.reading.delimiter in (";", "")
         for number, cells in self.rows:
             for place in places:
                 cell = cells[place]
-                if not isinstance(cell, str) or ("." in proof and "," not in cell and cell.count(".") < 2):
+                if not isinstance(cell, str) or ("." in evidence and "," not in cell and cell.count(".") < 2):
                     continue
                 where = f'row {number}, column {place + 1}: {self.heading[place]} is "{cell.strip()[:40]}"'
                 point, comma = parse_number(cell, "."), parse_number(cell, ",")
                 if (point is None) != (comma is None):
-                    proof.setdefault("," if point is None else ".", where)
+                    evidence.setdefault("," if point is None else ".", where)
                 elif point != comma and ("," in cell or european):
                     doubtful = doubtful or where
-        if len(proof) > 1:
-            raise InputError(f"{self.name}, {proof[',']}, but at {proof['.']}. Use one decimal mark throughout.")
+        if len(evidence) > 1:
+            raise InputError(f"{self.name}, {evidence[',']}, but at {evidence['.']}. Use one decimal mark throughout.")
         require(
-            proof or not doubtful,
+            evidence or not doubtful,
             f"{self.name}, {doubtful}, which may have a decimal mark or a thousands separator. "
             "Write it without the separator, or with one more decimal place.",
         )
-        return next(iter(proof), ".")
+        return next(iter(evidence), ".")
 
     def numeric(self, place: int) -> bool:
         """Whether a column is meant to hold numbers: half of what it holds does."""
@@ -99,7 +99,7 @@ def read_table(
     With ``names`` the header is the row that has them all; ``labels`` are the tidy texts that some of them may hold.
     """
     if isinstance(source, str | os.PathLike):
-        return _known(source, what, names, optional, labels or {}) if names else _unknown(source, what)
+        return _read_by_names(source, what, names, optional, labels or {}) if names else _read_by_layout(source, what)
     heading, cells, index = in_memory(source, what)
     table = Table(f"The {what}", heading, [Row(*row) for row in enumerate(cells, 1)], index=index)
     if names and cells:
@@ -116,7 +116,7 @@ def _single(found: dict[str, list[int]], where: str) -> dict[str, int]:
     return {name: places[0] for name, places in found.items() if places}
 
 
-def _known(
+def _read_by_names(
     path: StrPath, what: str, names: Sequence[str], optional: Sequence[str], labels: Mapping[str, Collection[str]]
 ) -> Table:
     found: list[tuple[Reading, int, dict[str, int]]] = []
@@ -152,14 +152,14 @@ def _labels_fit(reading: Reading, header: int, places: dict[str, int], labels: M
     )
 
 
-def _unknown(path: StrPath, what: str) -> Table:
+def _read_by_layout(path: StrPath, what: str) -> Table:
     found = []
     for reading in readings(path, what):
         if reading.code_page not in ("", CODE_PAGES[0]):  # with no name to look for, no code page is likelier
             break
-        header, merit = guess_header(reading.rows)
+        header, plausibility = guess_header(reading.rows)
         if header:  # spaces also stand within cells
-            found.append((merit * (0.75 if reading.delimiter == " " else 1), reading, header))
+            found.append((plausibility * (0.75 if reading.delimiter == " " else 1), reading, header))
             if reading.markdown:
                 break
     require(found, f"{path} holds no {what}: it needs a header row of names, above rows with numbers.")

@@ -72,10 +72,10 @@ def test_a_prior_that_would_lift_the_bound_above_the_truth_is_refused(prior, mes
 
 def test_such_a_prior_serves_as_a_nuisance():
     problem = problem_of(Normal(0.0, 1.0), nuisance={"root": td.LKJCholesky(3)})
-    assert list(problem.models[0].nuisance.irregular) == ["root"] and roll_out(problem, None, 5).nuisance.shape == (
-        5,
-        9,
-    )
+    assert list(problem.models[0].nuisance.irregular) == ["root"]
+    roots = roll_out(problem, None, 2000).nuisance.view(-1, 3, 3)
+    torch.testing.assert_close((roots @ roots.mT).diagonal(0, 1, 2), torch.ones(2000, 3).double(), atol=1e-5, rtol=0)
+    assert roots[:, 1, 0].var() == pytest.approx(1 / 4, abs=0.02)  # a correlation is Beta(3/2, 3/2) on -1 to 1
 
 
 ENTROPIES = {
@@ -118,7 +118,7 @@ def test_a_discrete_prior_has_no_mass_off_its_values():
     prior = problem_of(td.Poisson(3.0)).models[0].prior
     mass = prior.log_prob({"a": torch.arange(-1, 40, 0.5)}, 82).exp()
     assert mass.sum() == pytest.approx(1, abs=1e-6) and mass[1::2].sum() == mass[0] == 0
-    assert prior.variables[0].low == (0,) and 12 < prior.variables[0].high[0] < 20
+    assert prior.variables[0].low == (0,) and prior.variables[0].high == (scipy.stats.poisson(3).isf(1e-7),)
 
 
 @pytest.mark.parametrize(

@@ -105,7 +105,9 @@ def test_the_simulator_gets_the_columns_and_the_user_the_name():
     counts = rows.unique(dim=0, return_counts=True)[1]
     assert len(counts) == 24 and counts.min() > 65  # every order of three different rows, evenly
     assert space.readable([2.0]) == {"item": 307} and "item is 307 again" in space.fault([2.0], [[2.0]])
-    assert space.tables[0][1].features.shape == (4, 3)
+    hard = np.array(table["hard"])
+    scaled = 3 * np.arcsinh((hard - hard.mean()) / hard.std(ddof=1) / 3)
+    np.testing.assert_allclose(space.tables[0][1].features, np.c_[scaled, [0, 1, 0, 1], [1, 0, 1, 0]], atol=1e-6)
     assert vsoed.Candidates({"hard": [3, 4]}).values == (0, 1)
 
 
