@@ -4,7 +4,7 @@ model:
   iterations: 1200
   goal: {model: 0, parameters: 1, prediction: 0}
   encoder: {blocks: 3}
-  actor: {pattern: 0.7}
+  actor: {learned_offsets: 0.7}
   posterior: {correlations: 1}
   optimizer: {muon_lr: 0.008, posterior_lr: 1.0e-3}
   entropy: 0.004

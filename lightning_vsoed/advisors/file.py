@@ -12,6 +12,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 
 from .. import limits
+from ..aliases import stored_settings
 from ..errors import InputError, require
 from ..files import StrPath, write_whole
 from ..networks.agent import Agent
@@ -46,7 +47,7 @@ def write_policy(path: StrPath, agent: Agent, provenance: Provenance, watch: Wat
     metadata = {
         "format": FORMAT,
         "format_version": str(VERSION),
-        "spec": msgspec.json.encode(agent.spec).decode(),
+        "spec": msgspec.json.encode(stored_settings(msgspec.to_builtins(agent.spec))).decode(),
         "provenance": json.dumps(msgspec.to_builtins(provenance, enc_hook=str)),
     }
     weights = agent.state_dict() | ({} if watch is None else watch.state_dict(prefix="watch."))

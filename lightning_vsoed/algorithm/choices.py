@@ -33,7 +33,7 @@ AS_RELEASED: dict[str, Any] = {
     "rewards": {"expected": False, "contrasts": 0},
     "warm_start": 0.25,
     "lost": 0.0,
-    "fan": 0.0,
+    "noise_correlation": 0.0,
 }
 
 
@@ -106,7 +106,7 @@ def choose(simulator: Simulator, settings: Settings, grid: bool) -> Settings:
         "optimizer": {"actor_lr": rate},
         "warm_start": 0.25 if ruled else 0.0 if driven or grid else 0.1 if contrasts else 0.25,
         "entropy": entropy,
-        "fan": 0.95 if fans else 0.0,
+        "noise_correlation": 0.95 if fans else 0.0,
     }
     return filled(settings, chosen)
 
@@ -118,7 +118,7 @@ def describe(settings: Settings) -> str:
         "a grid": encoder.grid,
         "transitions": encoder.transitions,
         "a second look": encoder.second_look and encoder.kind == "attention",
-        "a fan": settings.fan,
+        "a fan": settings.noise_correlation,
         "expected rewards": rewards.expected,
         f"{rewards.contrasts} contrasts": rewards.contrasts,
         f"discount {settings.critic.discount:g}": True,

@@ -77,8 +77,8 @@ class DeterministicLearner(Learner):
         action, logits = agent.actor.with_logits(state, agent.reach)
         # The log slope of the output's sigmoid: a saturated actor would get no gradient to come back by.
         slope = (1.0001 - (2 * logits.sigmoid() - 1).square()).log()
-        if agent.actor.homes is not None:
-            slope = slope * torch.where(agent.actor.homes.any(0), HOMING, 1.0)
+        if agent.actor.fixed_offsets is not None:
+            slope = slope * torch.where(agent.actor.fixed_offsets.any(0), HOMING, 1.0)
         return -self.critic(state, action).mean() - entropy * slope.sum(-1).mean()
 
     def imitation_loss(self, agent: Agent, state: State, batch: Trajectories) -> Tensor:

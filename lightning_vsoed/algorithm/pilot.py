@@ -56,7 +56,7 @@ def _scaled_agent(simulator: Simulator, settings: Settings, targets: Any, grid: 
             samples["parameters"].append(pack(model.prior.variables, drawn, torch.empty(PRIOR_SAMPLES)))
             samples["prediction"].append(simulator.sample_predictions(index, 1024))
         agent.belief.fit(pilot, samples)
-        if settings.fan:
+        if settings.noise_correlation:
             agent.redraw_noise(fanned=True)
     return agent
 

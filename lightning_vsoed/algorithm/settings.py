@@ -1,15 +1,22 @@
 """Settings of the update. The defaults are the default recipe; ``choices`` fills in those left open."""
 
 import dataclasses
-import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import msgspec
 
 from .. import limits
+from ..aliases import adopt_former_fields
 from ..errors import InputError, require, require_count
-from ..networks.settings import Activation, ActorSettings, EncoderSettings, PosteriorSettings, check_layers
+from ..networks.settings import (
+    Activation,
+    ActorSettings,
+    EncoderSettings,
+    PosteriorSettings,
+    check_layers,
+    require_within,
+)
 from ..problem.goal import Goal
 
 
@@ -24,13 +31,6 @@ def as_settings(kind: Any, given: Any, name: str) -> Any:
         return dataclasses.replace(msgspec.convert(given or {}, kind))
     except msgspec.ValidationError as error:
         raise InputError(f"{name}: {error}") from None
-
-
-def require_within(value: float | None, name: str, low: float = 0.0, high: float = math.inf) -> None:
-    bounds = f"{low:g} or more" if high == math.inf else f"from {low:g} to {high:g}"
-    require(
-        value is None or (low <= value <= high and math.isfinite(value)), f"{name} is {value}; it must be {bounds}."
-    )
 
 
 @dataclass(frozen=True)
@@ -149,14 +149,16 @@ class Settings:
     seed: int = 0
     lost: float | None = None
     fan: float | None = None
+    noise_correlation: float | None = None
 
     def __post_init__(self) -> None:
+        adopt_former_fields(self, "")
         for field in dataclasses.fields(self):
             if dataclasses.is_dataclass(field.type):
                 object.__setattr__(self, field.name, as_settings(field.type, getattr(self, field.name), field.name))
         require_count(self.iterations, "iterations", 1, limits.BANK)
         require_within(self.warm_start, "warm_start", high=1)
         require_within(self.lost, "lost", high=0.25)
-        require_within(self.fan, "fan", high=0.99)
+        require_within(self.noise_correlation, "noise_correlation", high=0.99)
         require_within(self.entropy, "entropy")
         require_within(self.auxiliary, "auxiliary")

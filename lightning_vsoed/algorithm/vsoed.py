@@ -46,7 +46,7 @@ class VsOED:
         self.settings: Any = settings  # none is open any more
         with seeded(settings.seed, "critic"):
             self.learner: Learner = (
-                StochasticLearner(self.agent, settings.critic, settings.fan or 0.0)
+                StochasticLearner(self.agent, settings.critic, settings.noise_correlation or 0.0)
                 if settings.actor.kind == "stochastic"
                 else DeterministicLearner(self.agent, settings.critic)
             )
@@ -222,7 +222,9 @@ class VsOED:
                 trial = self.simulator.roll_out(Follower(self.agent), 64, "train", 0, self.agent.reach.device)
                 contrasts = contrasts if contrasts.share(contrasts.gains(trial)) > 0.5 else None
         utility = partial(self._quiet_utility, contrasts)
-        return settle_noise(self.agent, self.simulator, utility, budget, self.settings.seed, self.settings.fan > 0)
+        return settle_noise(
+            self.agent, self.simulator, utility, budget, self.settings.seed, self.settings.noise_correlation > 0
+        )
 
     def _quiet_utility(self, contrasts: Contrasts | None, batch: Trajectories) -> Tensor:
         """The utility up to a constant, ``[batch]``, in the form with the least noise."""

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from ..aliases import present_config
 from ..errors import InputError, require, suggest
 from . import shipped
 from .yaml_file import read_yaml
@@ -46,7 +47,7 @@ def _find(name: Any, folder: Path, unlike: Path | None = None) -> Path:
 def _stack(config: Config, path: Path, within: tuple[Path, ...]) -> Config:
     """``extends`` is always laid beneath a file; ``stacks_on`` only if there is no problem yet."""
     require(path.resolve() not in within and len(within) < 16, f"{path} extends itself, or a chain of over 16 configs.")
-    own = read_yaml(path)
+    own = present_config(read_yaml(path))
     beneath = own.pop("stacks_on", None), own.pop("extends", None)
     for name in beneath["problem" in config :]:
         if name is not None:

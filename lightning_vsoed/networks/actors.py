@@ -65,12 +65,14 @@ def _actor_body(belief: Belief, settings: ActorSettings, outputs: int) -> nn.Mod
 class DeterministicActor(nn.Module):
     """The paper's actor: a sigmoid output, mapped linearly onto the action's range."""
 
-    homes: Tensor | None  # [horizon, slots], in logits
+    fixed_offsets: Tensor | None  # [horizon, slots], in logits
 
     def __init__(self, belief: Belief, settings: ActorSettings) -> None:
         super().__init__()
         self.body = _actor_body(belief, settings, belief.features.positions)
-        self.register_buffer("homes", settings.homes * _scattered(belief) if settings.homes else None)
+        self.register_buffer(
+            "fixed_offsets", settings.fixed_offsets * _scattered(belief) if settings.fixed_offsets else None
+        )
 
     def forward(self, state: State, reach: Tensor) -> Tensor:
         return self.with_logits(state, reach)[0]
@@ -78,7 +80,7 @@ class DeterministicActor(nn.Module):
     def with_logits(self, state: State, reach: Tensor) -> tuple[Tensor, Tensor]:
         """The action, and the network's own share of its logits."""
         own = self.body(state.features, state.stage)
-        logits = own if self.homes is None else own + F.embedding(state.stage, self.homes)
+        logits = own if self.fixed_offsets is None else own + F.embedding(state.stage, self.fixed_offsets)
         return reach * (2 * logits.sigmoid() - 1), own
 
 
@@ -130,7 +132,9 @@ class StochasticActor(nn.Module):
         outputs = [_RowKeys.SIZE if isinstance(c, Candidates) else len(c.values) for _, c in self.choices]
         self.sizes = [1, space.action_size, space.action_size, anchors, *outputs]
         self.body = _actor_body(belief, settings, self.modes * sum(self.sizes))
-        self.pattern = _Table(belief.horizon, space.action_size, settings.pattern) if settings.pattern else None
+        self.learned_offsets = (
+            _Table(belief.horizon, space.action_size, settings.learned_offsets) if settings.learned_offsets else None
+        )
         slots = [part.space for part in space.parts for _ in range(part.actions.start, part.actions.stop)]
         constant(self, "continuous", torch.tensor([float(not isinstance(s, Choice)) for s in slots]))
         constant(self, "absolute", torch.tensor([float(s.absolute and anchors > 0) for s in slots]))
@@ -147,8 +151,8 @@ class StochasticActor(nn.Module):
         log_scale = (log_scale + math.log(0.5)).clamp(-6, 0.5)
         # Near an anchor, a step counts in units of the component's own scale.
         mean = 2 * offset * (log_scale.exp().detach() * self.absolute + 0.5 * (1 - self.absolute))
-        if self.pattern is not None:
-            mean = mean + self.pattern(state.features, state.stage)[..., None, :]
+        if self.learned_offsets is not None:
+            mean = mean + self.learned_offsets(state.features, state.stage)[..., None, :]
         if self.sizes[3]:
             mean = mean + (log_softmax(3 * anchor + self.preference).exp() @ state.anchors) * self.absolute
         choices = {}
@@ -179,7 +183,7 @@ class StochasticActor(nn.Module):
         """Move the continuous slots of a fixed design to ``actions [horizon, slots]``, and halve their spread."""
         assert isinstance(self.body, _Table) and self.modes == 1
         _, offsets, log_scales, *_ = self.body.rows.split(self.sizes, -1)
-        wanted = actions / _Table.PACE - (0 if self.pattern is None else self.pattern.rows)
+        wanted = actions / _Table.PACE - (0 if self.learned_offsets is None else self.learned_offsets.rows)
         offsets.copy_(wanted.where(self.continuous > 0, offsets))
         log_scales.sub_(self.continuous * math.log(2) / _Table.PACE)
 

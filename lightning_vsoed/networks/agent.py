@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from ..aliases import keep_stored_tensor_names
 from ..problem.trajectories import History
 from ..simulation.designer import Proposal
 from .actors import DeterministicActor, StochasticActor
@@ -40,6 +41,7 @@ class Agent(nn.Module):
         self.register_buffer("noise", torch.empty(spec.problem.horizon, 1 + self.space.action_size))
         self.register_buffer("temperature", torch.tensor(0.0 if spec.grid and spec.actor.adaptive else 1.0))
         self.redraw_noise()
+        keep_stored_tensor_names(self)
 
     @property
     def reach(self) -> Tensor:

@@ -1,14 +1,23 @@
 """Plain specifications of the networks. A policy file holds them, and networks are built from them."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
 from .. import limits
+from ..aliases import adopt_former_fields
 from ..errors import require, require_count
 from ..problem.spec import ProblemSpec
 
 Activation = Literal["silu", "relu"]
 Ranges = dict[str, tuple[float, float]]
+
+
+def require_within(value: float | None, name: str, low: float = 0.0, high: float = math.inf) -> None:
+    bounds = f"{low:g} or more" if high == math.inf else f"from {low:g} to {high:g}"
+    require(
+        value is None or (low <= value <= high and math.isfinite(value)), f"{name} is {value}; it must be {bounds}."
+    )
 
 
 def check_layers(sizes: tuple[int, ...], name: str, fewest: int = 0) -> None:
@@ -101,10 +110,12 @@ class ActorSettings:
         activation: Their activation.
         modes: Components of the stochastic actor's mixture.
         adaptive: Without it the actor sees the stage alone, and learns a fixed design.
-        pattern: Give the stochastic actor a learned step of its own for each stage, which starts at random with
-            this spread (a design's range is 3 to 32 such units). It helps where designs must fan out.
-        homes: Give the deterministic actor a random place for each stage, with this spread in logits. It starts there,
-            and its entropy draws it back there, in place of the middle of the range.
+        pattern: The former name of learned_offsets.
+        homes: The former name of fixed_offsets.
+        learned_offsets: Add a learned offset for each stage to the stochastic actor's actions. The offsets start at
+            random with this standard deviation (a design's range is 3 to 32 such units), which spreads designs out.
+        fixed_offsets: Add a fixed random offset for each stage to the deterministic actor's logits, with this standard
+            deviation. Its entropy term then pulls it toward these offsets, and not toward the middle of the range.
     """
 
     kind: Literal["stochastic", "deterministic"] = "stochastic"
@@ -112,15 +123,21 @@ class ActorSettings:
     activation: Activation = "silu"
     modes: int = 3
     adaptive: bool = True
-    pattern: float = 0.0
-    homes: float = 0.0
+    pattern: float | None = None
+    homes: float | None = None
+    learned_offsets: float = 0.0
+    fixed_offsets: float = 0.0
 
     def __post_init__(self) -> None:
+        adopt_former_fields(self, "actor.")
         check_layers(self.hidden, "actor.hidden", fewest=1)
         require_count(self.modes, "actor.modes", 1, 256)
-        require(0 <= self.pattern <= 32, f"actor.pattern is {self.pattern}; it must be from 0 to 32.")
-        require(0 <= self.homes <= 4, f"actor.homes is {self.homes}; it must be from 0 to 4.")
-        require(not self.homes or self.kind == "deterministic", "actor.homes is for the deterministic actor.")
+        require_within(self.learned_offsets, "actor.learned_offsets", high=32)
+        require_within(self.fixed_offsets, "actor.fixed_offsets", high=4)
+        require(
+            not self.fixed_offsets or self.kind == "deterministic",
+            "actor.fixed_offsets, formerly actor.homes, is for the deterministic actor.",
+        )
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 
 from .. import limits
-from ..algorithm.settings import require_within
 from ..errors import require_count
 from ..evaluation.scoring import Measure, Scores, enough_contrasts, uses_contrasts
+from ..networks.settings import require_within
 
 
 class _Schedule(Callback):

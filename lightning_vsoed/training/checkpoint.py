@@ -12,6 +12,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 
 from ..algorithm.choices import AS_RELEASED
 from ..algorithm.settings import CriticSettings, OptimizerSettings
+from ..aliases import present_settings, stored_settings
 from ..errors import InputError, TrainingError, VsOEDWarning, require
 from ..files import StrPath, replacing
 from ..networks.settings import ActorSettings, AgentSpec, EncoderSettings, GridSpec, PosteriorSettings
@@ -26,7 +27,7 @@ TARGETS = "posteriors (from goal and auxiliary)"
 
 def fixed_settings(agent: AgentSpec, critic: CriticSettings, optimizer: OptimizerSettings) -> dict[str, Any]:
     """What a resumed run must keep: all that decides the shapes of the weights and the optimizers' state."""
-    spec = msgspec.to_builtins(agent)
+    spec = stored_settings(msgspec.to_builtins(agent))
     model = {key: spec[key] for key in ("encoder", "posterior", "actor")}
     model["critic"] = {"hidden": critic.hidden, "activation": critic.activation}
     model["optimizer"] = {"muon_lr above 0": optimizer.muon_lr > 0}
@@ -54,6 +55,7 @@ def module_arguments(checkpoint: dict[str, Any], given: dict[str, Any]) -> dict[
         if "goal" not in given and tuple(model.get(TARGETS, ())) != ("parameters",):
             warnings.warn("This checkpoint is too old to hold its goal: give goal= again.", VsOEDWarning, stacklevel=3)
     require(isinstance(stored, dict), "The checkpoint's settings are damaged.")
+    stored, given = present_settings(stored), present_settings(given)
     groups = [key for key, x in given.items() if isinstance(x, dict) and isinstance(stored.get(key), dict)]
     return stored | given | {key: stored[key] | given[key] for key in groups if key != "goal"}
 
@@ -65,7 +67,8 @@ def choices(checkpoint: dict[str, Any]) -> tuple[dict[str, Any], GridSpec | None
         grid = msgspec.convert(entry["fixed"].get("grid"), GridSpec | None)
     except msgspec.ValidationError:
         raise InputError("The checkpoint's settings are damaged.") from None
-    return AS_RELEASED | (entry.get("arguments") or {"encoder": _released_networks(checkpoint)["encoder"]}), grid
+    stored = entry.get("arguments") or {"encoder": _released_networks(checkpoint)["encoder"]}
+    return AS_RELEASED | present_settings(stored), grid
 
 
 def _released_networks(checkpoint: dict[str, Any]) -> dict[str, Any]:
@@ -76,7 +79,7 @@ def _released_networks(checkpoint: dict[str, Any]) -> dict[str, Any]:
         "posterior": PosteriorSettings(),
         "actor": ActorSettings(),
     }
-    return {key: msgspec.to_builtins(default) | model.get(key, {}) for key, default in defaults.items()}
+    return {key: x | model.get(key, {}) for key, x in stored_settings(msgspec.to_builtins(defaults)).items()}
 
 
 def read_record(checkpoint: dict[str, Any], fixed: dict[str, Any]) -> RunRecord:

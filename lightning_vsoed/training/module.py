@@ -18,6 +18,7 @@ from ..algorithm.choices import filled
 from ..algorithm.optimizer import GuardedAdam
 from ..algorithm.settings import CriticSettings, OptimizerSettings, RewardSettings, Settings
 from ..algorithm.vsoed import CURVES, VsOED
+from ..aliases import present_settings, stored_settings
 from ..errors import TrainingError, VsOEDWarning, require
 from ..evaluation.scoring import Scorer, Scores
 from ..files import StrPath
@@ -66,8 +67,9 @@ class VsOEDModule(TravellingModule):
         seed: The seed of all random streams.
         lost: Share of the readings that training drops, so that the policy can take failed runs. By default 0.02,
             and 0 for the paper's encoder or actor.
-        fan: Correlation of a stochastic actor's steps in training with those it is deployed with, which fan out in
-            all directions. By default 0.95 for two or more continuous variables with no grid or transitions, else 0.
+        fan: The former name of noise_correlation.
+        noise_correlation: Correlation of a stochastic actor's exploration noise with the fixed noise that it is
+            deployed with. By default 0.95 for two or more continuous variables with no grid or transitions, else 0.
     """
 
     _ranks: Ranks
@@ -92,11 +94,12 @@ class VsOEDModule(TravellingModule):
         seed: int = 0,
         lost: float | None = None,
         fan: float | None = None,
+        noise_correlation: float | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         groups = goal, encoder, posterior, actor, critic, rewards, optimizer
-        self._given = Settings(*groups, iterations, warm_start, entropy, auxiliary, seed, lost, fan)
+        self._given = Settings(*groups, iterations, warm_start, entropy, auxiliary, seed, lost, fan, noise_correlation)
         self.iterations, self.seed, self.use_bf16, self.use_compile = iterations, seed, bf16, compile
         self.problem, self.simulator, self.record = problem, Simulator(problem), RunRecord()
         self.weights = self.simulator.spec.weights(self._given.goal)
@@ -109,7 +112,7 @@ class VsOEDModule(TravellingModule):
         # As submodules, the networks move, are shared and are saved with this module.
         self.agent, self.learner, self.rule = self.algorithm.agent, self.algorithm.learner, self.algorithm.rule
         self.settings: Settings = self.algorithm.settings
-        self.provenance.settings = json.loads(msgspec.json.encode(self.settings))
+        self.provenance.settings = stored_settings(json.loads(msgspec.json.encode(self.settings)))
 
     @classmethod
     def load_from_checkpoint(
@@ -257,7 +260,10 @@ class VsOEDModule(TravellingModule):
         checkpoints.require_ours(checkpoint, "This file")  # a plugin of the user's may have read it
         choices, grid = checkpoints.choices(checkpoint)
         settings = filled(self._given, choices)
-        if filled(settings, self.provenance.settings) != self.settings or grid != self.agent.spec.grid:
+        if (
+            filled(settings, present_settings(self.provenance.settings)) != self.settings
+            or grid != self.agent.spec.grid
+        ):
             self.build(settings, grid)  # the run keeps what was chosen for it
         checkpoints.migrate(checkpoint, self.state_dict())
         self.record = checkpoints.read_record(checkpoint, self._fixed_settings())

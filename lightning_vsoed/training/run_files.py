@@ -10,9 +10,9 @@ from filelock import FileLock, Timeout
 from lightning.pytorch import Callback, Trainer
 
 from .. import limits
-from ..algorithm.settings import require_within
 from ..errors import InputError, TrainingError, VsOEDWarning, require, require_count
 from ..files import StrPath
+from ..networks.settings import require_within
 from .checkpoint import KEY, is_url, read_checkpoint
 
 POLICY, CHECKPOINT = "policy.safetensors", "last.ckpt"

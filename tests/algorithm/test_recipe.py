@@ -197,13 +197,13 @@ def test_contrastive_rewards_add_up_to_the_information():
     ],
 )
 def test_which_runs_get_a_fan(make, settings, fans):
-    assert (vsoed.VsOEDModule(make(), **settings).settings.fan > 0) == fans
+    assert (vsoed.VsOEDModule(make(), **settings).settings.noise_correlation > 0) == fans
 
 
 def test_a_fan_draws_about_the_deployed_design_with_the_density_that_it_reports():
     """With one component, an action is normal about mean + fan * scale * step, and keeps 1 - fan**2 of its variance."""
     problem = vsoed.cases.source(horizon=3)
-    module = vsoed.VsOEDModule(problem, actor={"modes": 1}, warm_start=0, fan=0.8)
+    module = vsoed.VsOEDModule(problem, actor={"modes": 1}, warm_start=0, noise_correlation=0.8)
     agent, history = module.agent, roll_out(problem, None, 20_000).history(0)
     with seeded(0), torch.no_grad():
         state, _ = Follower(agent).state(history)
@@ -220,7 +220,7 @@ def test_a_fan_draws_about_the_deployed_design_with_the_density_that_it_reports(
 
 @pytest.mark.parametrize(("fan", "kept"), [(0.9, True), (0.0, False)])
 def test_a_fan_is_deployed_with_the_steps_that_it_trained_with(fan, kept):
-    module = vsoed.VsOEDModule(vsoed.cases.source(horizon=3), fan=fan)
+    module = vsoed.VsOEDModule(vsoed.cases.source(horizon=3), noise_correlation=fan)
     before = module.agent.noise[:, 1:].clone()
     assert module.algorithm.settle(512)
     assert module.agent.noise[:, 1:].equal(before) == kept
@@ -254,18 +254,20 @@ def test_the_posteriors_loss_leans_to_the_last_stage_as_a_run_goes_on(progress, 
 
 def test_a_deterministic_actor_starts_at_its_homes_and_a_file_keeps_them(tmp_path):
     problem = vsoed.cases.ces()
-    module = vsoed.VsOEDModule(problem, actor={"kind": "deterministic", "homes": 1.3})
+    module = vsoed.VsOEDModule(problem, actor={"kind": "deterministic", "fixed_offsets": 1.3})
     with seeded(0), torch.no_grad():
         designs = module.simulator.roll_out(Follower(module.agent), 8, "train", 0, torch.device("cpu")).designs
     places = 100 * (1.3 * torch.special.ndtri((torch.arange(10) + 0.5) / 10)).sigmoid()
     assert designs[..., :3].mean(0).sort(0).values.sub(places[:, None]).abs().max() < 8
-    assert not module.agent.actor.homes[:, 3:].any()  # the way to the second basket is left to the network
+    assert not module.agent.actor.fixed_offsets[:, 3:].any()  # the way to the second basket is left to the network
     module.policy().save(tmp_path / "policy.safetensors")
-    assert torch.equal(vsoed.Policy.load(tmp_path / "policy.safetensors").agent.actor.homes, module.agent.actor.homes)
+    assert torch.equal(
+        vsoed.Policy.load(tmp_path / "policy.safetensors").agent.actor.fixed_offsets, module.agent.actor.fixed_offsets
+    )
 
 
 def test_the_entropy_holds_an_actor_harder_where_it_has_a_home():
-    module = vsoed.VsOEDModule(vsoed.cases.ces(), actor={"kind": "deterministic", "homes": 1.3})
+    module = vsoed.VsOEDModule(vsoed.cases.ces(), actor={"kind": "deterministic", "fixed_offsets": 1.3})
     agent, learner = module.agent, module.algorithm.learner
     with seeded(0), torch.no_grad():
         agent.actor.body.rest[-1].bias.fill_(1.0)
@@ -295,8 +297,8 @@ def test_the_fixed_baseline_starts_from_the_best_sequence_and_not_from_the_middl
 
 
 def test_homes_are_refused_for_the_stochastic_actor():
-    with pytest.raises(vsoed.InputError, match="homes is for the deterministic actor"):
-        vsoed.VsOEDModule(linear(2), actor={"homes": 1.0})
+    with pytest.raises(vsoed.InputError, match="is for the deterministic actor"):
+        vsoed.VsOEDModule(linear(2), actor={"fixed_offsets": 1.0})
 
 
 @pytest.mark.parametrize(("transitions", "sizes"), [(False, (96, 4)), (True, (48, 8))])

@@ -94,18 +94,18 @@ def test_muon_steps_as_torchs_does():
 
 
 def test_the_pattern_moves_each_stage_by_its_own_step_and_is_learned():
-    module = vsoed.VsOEDModule(linear(horizon=200), **SMALL | {"actor": {"pattern": 0.7}}, warm_start=0)
+    module = vsoed.VsOEDModule(linear(horizon=200), **SMALL | {"actor": {"learned_offsets": 0.7}}, warm_start=0)
     agent, actor = module.agent, module.agent.actor
     batch = roll_out(linear(horizon=200), None, 3)
     inputs = agent.belief.assess(batch).state, agent.reach, agent.space.allowed_by_stage(batch.designs)
     plain = copy.deepcopy(actor)
-    plain.pattern = None
+    plain.learned_offsets = None
     steps = (actor(*inputs).mean - plain(*inputs).mean).detach()
     torch.testing.assert_close(steps, steps[:1, :, :1].expand_as(steps))
     assert float(steps[0, :, 0].std()) == pytest.approx(0.7, abs=0.1)
-    before = actor.pattern.rows.clone()
+    before = actor.learned_offsets.rows.clone()
     fit(module, max_steps=1, data={"batch_size": 4, "batches": 1})
-    assert (actor.pattern.rows != before).all()
+    assert (actor.learned_offsets.rows != before).all()
 
 
 def test_chunks_give_the_whole_batchs_gradient():
