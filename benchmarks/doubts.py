@@ -46,7 +46,7 @@ def main(iterations: int) -> None:
             rates = policy.posterior(runs.designs, runs.observations).sample(1000)[..., 0]
         held = ((rates < runs.parameters[:, 0]).double().mean(0) - 0.5).abs() <= 0.45
         history = History(runs.designs, runs.observations)
-        warned = sum(bool(policy.doubts(history[i : i + 1])) for i in range(RUNS))
+        warned = sum(bool(policy.diagnose(history[i : i + 1])) for i in range(RUNS))
         print(f"| {name} | {warned / RUNS:.1%} | {held.double().mean():.0%} |", flush=True)
 
 

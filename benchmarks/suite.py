@@ -20,7 +20,7 @@ os.environ["OMP_NUM_THREADS"] = "1"
 
 import lightning_vsoed as vsoed
 from lightning_vsoed.evaluation.comparison import plus_minus
-from lightning_vsoed.evaluation.scoring import Effort, designer_of, score_designer, simulator_for, uses_contrasts
+from lightning_vsoed.evaluation.scoring import Effort, score_designer, simulator_for, uses_contrasts
 from lightning_vsoed.simulation.simulator import Simulator
 from lightning_vsoed.workflows.baselines import default_iterations, train_baseline
 
@@ -54,7 +54,7 @@ def measure(method: str, problem: vsoed.Problem, policy: vsoed.Policy | None, op
         advisor = train_baseline("fixed", policy, problem, vsoed.Goal(**weights), iterations, options.seed)
     elif method in ("greedy", "planner"):
         advisor = vsoed.Planner(problem, policy if method == "planner" else None)
-    designer, seconds = designer_of(advisor) if advisor else simulator.random, 0.0
+    designer, seconds = advisor.designer() if advisor else simulator.random, 0.0
 
     def timed(history):
         nonlocal seconds

@@ -22,6 +22,7 @@ _HOMES = {
     "simulation.adapters": ("from_numpy", "per_sample"),
     "simulation.checker": ("check",),
     "simulation.surrogate": ("Surrogate",),
+    "live.advisor": ("Advisor",),
     "live.experiment": ("Experiment",),
     "advisors.planner": ("Planner",),
     "advisors.policy": ("Policy",),
@@ -39,6 +40,7 @@ _HOMES = {
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = [
+    "Advisor",
     "Angle",
     "Bank",
     "Candidates",
@@ -102,6 +104,7 @@ if TYPE_CHECKING:
     from .evaluation.metrics import ContrastiveBounds, VariationalBound
     from .evaluation.report import write_report
     from .evaluation.scoring import score
+    from .live.advisor import Advisor
     from .live.experiment import Experiment
     from .live.posterior import Posterior
     from .problem.candidates import Candidates

@@ -1,6 +1,7 @@
-"""What import-linter cannot see: a package's private names are its own."""
+"""What import-linter does not see: private names, and circles among the modules of one package."""
 
 import ast
+import graphlib
 from collections import defaultdict
 
 from problems import ROOT
@@ -34,3 +35,18 @@ def test_no_package_touches_anothers_private_names():
         taken[path.parent.name] |= others
     ours = set().union(*defined.values())
     assert {package: names for package in taken if (names := (taken[package] & ours) - defined[package])} == {}
+
+
+def imported(path):
+    """The package's own modules that a module names, even for annotations alone or inside a function."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            named = [base, *(base / alias.name for alias in node.names)]
+            yield from (file for name in named if (file := name.with_suffix(".py")).is_file())
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {path: set(imported(path)) for path in ROOT.glob("lightning_vsoed/*/*.py")}
+    assert ROOT / "lightning_vsoed/live/experiment.py" in graph[ROOT / "lightning_vsoed/live/advisor.py"]
+    graphlib.TopologicalSorter(graph).prepare()  # it raises a CycleError that lists the circle

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..live.checks import Doubt, Refusal
+from ..live.checks import Diagnosis, RefusedResult
 from ..networks.agent import Agent
 from ..problem.precision import shown
 from ..problem.trajectories import History
@@ -32,7 +32,7 @@ class Doubter:
         self._verdicts: dict[bytes, list[list[list[float]]]] = {}
 
     @torch.no_grad()
-    def __call__(self, history: History) -> list[Doubt]:
+    def __call__(self, history: History) -> list[Diagnosis]:
         self._require_counts(history)
         doubts = list(_out_of_range(self.agent, history))
         if not history.stage:
@@ -43,7 +43,9 @@ class Doubter:
         surprise, strangeness = self._examine(history[rows])
         known = {doubt.row for doubt in doubts}  # an absurd result upsets all that follows it
         for found in (self._surprising(surprise), _far(strangeness)):
-            fresh = [Doubt(int(rows[row]), stage, text) for row, stage, text in found if int(rows[row]) not in known]
+            fresh = [
+                Diagnosis(int(rows[row]), stage, text) for row, stage, text in found if int(rows[row]) not in known
+            ]
             doubts += fresh if len(fresh) > CHANCE * count else []
         return doubts
 
@@ -53,22 +55,21 @@ class Doubter:
             for row, stage, i in ((whole & (seen.frac().abs() > 0)) | (counts & (seen < 0))).nonzero()[:1].tolist():
                 name, kind = columns(self.agent.spec.problem.observations)[i], " of 0 or more" * bool(counts[i])
                 text = f"{name} is {seen[row, stage, i]:.15g}, but the model gives only whole numbers{kind}."
-                raise Refusal(stage, f"{text} Check the entry, or widen the model.", row)
+                raise RefusedResult(stage, f"{text} Check the entry, or widen the model.", row)
 
     def _examine(self, history: History) -> tuple[Tensor, Tensor]:
         """How surprising each result is, and how strange each design: ``[batch, k]`` each."""
-        reader, verdicts = Reader(self.agent), []
-        table = torch.cat([history.designs, history.observations], -1)
-        key = hashlib.sha256(history.context.numpy().tobytes())
+        reader, verdicts, key = Reader(self.agent), [], b""
         for start in range(0, history.stage, self.batch):
             stages = range(start, min(start + self.batch, history.stage))
             if len(history) > 1:
                 verdicts.append(self._judge(reader, history, stages))
                 continue
-            key.update(table[:, start : stages.stop].numpy().tobytes())
-            if (verdict := self._verdicts.get(key.digest())) is None:
+            own = History(history.designs[:, stages], history.observations[:, stages], history.context)
+            key = hashlib.sha256(key + own.key()).digest()  # of the history up to this round's end
+            if (verdict := self._verdicts.get(key)) is None:
                 self._verdicts = self._verdicts if len(self._verdicts) < KEPT else {}
-                verdict = self._verdicts[key.digest()] = self._judge(reader, history, stages).tolist()
+                verdict = self._verdicts[key] = self._judge(reader, history, stages).tolist()
             verdicts.append(torch.tensor(verdict))
         return torch.cat(verdicts, -1).unbind()  # type: ignore[return-value]
 
@@ -88,7 +89,7 @@ class Doubter:
             verdict[1] = _strangeness(done, embedded(space, draws)).where(strayed, math.nan)
         return verdict
 
-    def _surprising(self, surprise: Tensor) -> list[Doubt]:
+    def _surprising(self, surprise: Tensor) -> list[Diagnosis]:
         """The first result of each history that training's simulations hardly ever gave."""
         if self.watch is None or self.watch.network is None:
             return []
@@ -97,7 +98,7 @@ class Doubter:
         one = f"this result is very surprising, at its design and after those before it. {advice}"
         many = f"Taken together, the results are very surprising: the model hardly ever gave such a run. {advice}"
         return [
-            Doubt(row, int(single[row].long().argmax()), one) if single[row].any() else Doubt(row, None, many)
+            Diagnosis(row, int(single[row].long().argmax()), one) if single[row].any() else Diagnosis(row, None, many)
             for row in (single.any(1) | run).nonzero()[:, 0].tolist()
         ]
 
@@ -113,7 +114,7 @@ def _strangeness(designs: Tensor, draws: Tensor) -> Tensor:
     return -share.log() + 2 * (own / lonely.amax(-1)).clamp(1, 8).log()
 
 
-def _far(strangeness: Tensor) -> list[Doubt]:
+def _far(strangeness: Tensor) -> list[Diagnosis]:
     """Histories whose designs, where they are not the policy's own, are unlike those that it tried in training."""
     strayed = strangeness.isfinite().sum(1).float()
     chance = torch.special.gammaincc(strayed.clamp(min=1), strangeness.nansum(1))
@@ -121,22 +122,22 @@ def _far(strangeness: Tensor) -> list[Doubt]:
         "The designs are far from those that the policy made in training, so its intervals may be too narrow or "
         "off the mark. A Planner's posterior is right for any designs."
     )
-    return [Doubt(row, None, text) for row in (chance < 0.05).nonzero()[:, 0].tolist()]
+    return [Diagnosis(row, None, text) for row in (chance < 0.05).nonzero()[:, 0].tolist()]
 
 
-def _out_of_range(agent: Agent, history: History) -> Iterator[Doubt]:
+def _out_of_range(agent: Agent, history: History) -> Iterator[Diagnosis]:
     """Results far outside all that training saw, and a context outside it at all."""
     spec, features, seen = agent.spec.problem, agent.belief.features, history.observations
     margin = (features.highest - features.lowest) / 4
     outside = (seen < features.lowest - margin) | (seen > features.highest + margin)
     for row, stage, i in outside.nonzero()[:MOST].tolist():
         text = _outside(columns(spec.observations)[i], seen[row, stage, i], features.lowest[i], features.highest[i])
-        yield Doubt(row, stage, f"{text.replace('outside the', 'far outside the')} Check its unit; {UNRELIABLE}")
+        yield Diagnosis(row, stage, f"{text.replace('outside the', 'far outside the')} Check its unit; {UNRELIABLE}")
     low, high = torch.tensor(spec.context_range, dtype=torch.float64).view(-1, 2).T
     margin = (high - low) / 500  # the range is that of some draws, and falls a little short of a bounded prior's
     for row, i in ((history.context < low - margin) | (history.context > high + margin)).nonzero()[:MOST].tolist():
         text = _outside(columns(spec.context)[i], history.context[row, i], low[i], high[i])
-        yield Doubt(row, None, f"The context {text} Check its unit; {UNRELIABLE}")
+        yield Diagnosis(row, None, f"The context {text} Check its unit; {UNRELIABLE}")
 
 
 def _outside(name: str, *numbers: Tensor) -> str:

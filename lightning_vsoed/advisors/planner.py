@@ -12,14 +12,15 @@ from .. import limits
 from ..design.fantasies import imagined
 from ..design.hints import hinted_designs
 from ..design.search import best_designs
-from ..design.utility import Utility
+from ..design.utility import Utility, reach
 from ..errors import require, require_count
 from ..inference.likelihood import CHUNK, likelihoods_of, why_no_likelihood
 from ..inference.memory import Memory
 from ..inference.particle_set import SURPRISING, UNEXPLAINED, UNREACHED
 from ..inference.particles import PARTICLES, ParticleFilter, Particles
 from ..live.advisor import Advisor
-from ..live.checks import Doubt, Refusal
+from ..live.checks import Diagnosis, RefusedResult
+from ..live.contract import AdvisorContract
 from ..live.experiment import Experiment
 from ..problem.difference import spec_difference
 from ..problem.distributions import unvalidated
@@ -51,7 +52,8 @@ class Planner(Advisor):
         seed: With the history, it fixes the design.
     """
 
-    takes_missing = plans_ahead = True
+    kind = "planner"
+    plans_ahead = True
     greedy = False  # whether it counts the next result alone, even where moves can be prepared: for the baseline
 
     def __init__(
@@ -99,13 +101,18 @@ class Planner(Advisor):
         self.warn(self._memory.recent[0].history)
         return design
 
-    def doubts(self, history: History, start: int = 0) -> list[Doubt]:
+    def diagnose(self, history: History) -> list[Diagnosis]:
         """For each history, its first few surprises and the first result that was too far to follow."""
         verdicts = self._particles(history).verdicts
         surprising, unreached = verdicts == SURPRISING, verdicts == UNREACHED
         named = surprising & (surprising.cumsum(1) <= 3) | unreached & (unreached.cumsum(1) == 1)
         places = named.nonzero().tolist()
-        return [Doubt(row, stage, DOUBTS[int(verdicts[row, stage])]) for row, stage in places if stage >= start]
+        return [Diagnosis(row, stage, DOUBTS[int(verdicts[row, stage])]) for row, stage in places]
+
+    def duplicates(self, other: AdvisorContract) -> bool:
+        if not isinstance(other, Planner) or other.policy is not self.policy:
+            return False
+        return other.greedy == self.greedy or reach(self.problem) == 1
 
     def believe(self, history: History) -> ParticleBeliefs:
         return ParticleBeliefs(self._particles(history))
@@ -121,7 +128,7 @@ class Planner(Advisor):
     def _particles(self, history: History) -> Particles:
         particles = self._memory.particles(history.before(history.stage - history.pending))
         for row, stage in (particles.verdicts == UNEXPLAINED).nonzero()[:1].tolist():
-            raise Refusal(stage, DOUBTS[UNEXPLAINED], row)
+            raise RefusedResult(stage, DOUBTS[UNEXPLAINED], row)
         return particles
 
     def _decide(self, particles: Particles, history: History) -> Tensor:

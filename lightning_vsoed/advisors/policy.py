@@ -6,11 +6,13 @@ from torch import Tensor
 from ..errors import require
 from ..files import StrPath
 from ..live.advisor import Advisor
-from ..live.checks import Doubt
+from ..live.checks import Diagnosis
+from ..live.contract import Judge
 from ..networks.agent import Agent, Follower
 from ..networks.heads import Posteriors
 from ..networks.layers import set_bf16
 from ..problem.trajectories import History
+from ..simulation.designer import Designer
 from ..simulation.simulator import Simulator
 from .beliefs import NetworkBeliefs
 from .doubts import Doubter
@@ -25,13 +27,20 @@ class Policy(Advisor):
         provenance: Goal, settings, command, seed, training curve and recorded scores.
     """
 
+    kind = "policy"
+    amortized, exact_posterior = True, False
+
     def __init__(self, agent: Agent, provenance: Provenance, watch: Watch | None = None) -> None:
         super().__init__(agent.spec.problem)
         self.agent, self.provenance = agent.cpu().requires_grad_(False), provenance
-        self.takes_missing = agent.spec.lost
+        self.goal, self.takes_missing = provenance.goal, agent.spec.lost
         set_bf16(agent, False)
         self._doubter = Doubter(agent, watch)
-        self._latest: dict[bytes | None, Posteriors | None] = {}  # what the last design was chosen from
+        self._latest: dict[bytes, Posteriors | None] = {}  # what the last design was chosen from
+
+    @property
+    def policy(self) -> "Policy":
+        return self
 
     @classmethod
     def load(cls, path: StrPath) -> "Policy":
@@ -45,7 +54,7 @@ class Policy(Advisor):
     @torch.inference_mode()
     def propose(self, history: History) -> Tensor:
         state, posteriors = Follower(self.agent).state(history)
-        self._latest = {key: posteriors} if (key := _key(history)) else {}
+        self._latest = {history.key(): posteriors} if len(history) == 1 and not history.pending else {}
         design = self.agent.act(state, posteriors, history.designs).design
         require(design.isfinite().all(), "The policy gives no finite design for this history. Check its units.")
         return design
@@ -58,7 +67,8 @@ class Policy(Advisor):
             f"only after all {self.horizon} experiments, not after {history.stage}.",
         )
         belief = self.agent.belief
-        posteriors = self._latest.get(_key(history)) or belief.posteriors(self.agent.remember(history)[0])
+        known = self._latest.get(history.key()) if len(history) == 1 else None
+        posteriors = known or belief.posteriors(self.agent.remember(history)[0])
         return NetworkBeliefs(belief.wanted, posteriors, len(history))
 
     def watching(self, simulator: Simulator) -> "Policy":
@@ -70,12 +80,12 @@ class Policy(Advisor):
     def has_posterior(self, stage: int) -> bool:
         return stage in self.agent.belief.stages
 
-    def doubts(self, history: History, start: int = 0) -> list[Doubt]:
-        return [doubt for doubt in self._doubter(history) if doubt.stage is None or doubt.stage >= start]
+    def diagnose(self, history: History) -> list[Diagnosis]:
+        return self._doubter(history)
 
+    def judge(self) -> Judge:
+        return self.agent.belief
 
-def _key(history: History) -> bytes | None:
-    """What identifies a single history between two rounds."""
-    if len(history) > 1 or history.pending:
-        return None
-    return b"".join(x.numpy().tobytes() for x in (history.context, history.designs, history.observations))
+    def designer(self) -> Designer:
+        """It embeds each experiment once, where ``propose`` reads the whole history at every stage."""
+        return Follower(self.agent)

@@ -4,7 +4,7 @@ import argparse
 from typing import NoReturn
 
 from ..errors import InputError
-from .main import COMMANDS
+from .commands import COMMANDS
 
 
 class Parser(argparse.ArgumentParser):

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..advisors.planner import Planner
-from ..advisors.policy import Policy
 from ..errors import require
+from ..live.advisor import Advisor
 from ..live.marginals import unrolled
 from ..live.posterior import Beliefs
 from ..live.relabel import relabel
@@ -17,7 +16,7 @@ from ..problem.spec import ProblemSpec
 from ..problem.trajectories import Trajectories
 from ..problem.variables import Variable, width
 from ..seeding import seeded
-from .scoring import FreshBatches, designer_of, simulator_for
+from .scoring import FreshBatches, simulator_for
 
 
 @dataclass
@@ -48,14 +47,14 @@ class Marginal:
 
 
 class Diagnostics:
-    """Fresh trajectories of a policy or a planner with their final posteriors: what the plots draw.
+    """Fresh trajectories of an advisor with their final posteriors: what the plots draw.
 
     ``lost`` is the share of the readings that go missing.
     """
 
     def __init__(
         self,
-        policy: Policy | Planner,
+        policy: Advisor,
         problem: Problem,
         trajectories: int = 500,
         seed: int = 0,
@@ -69,15 +68,16 @@ class Diagnostics:
         count = min(trajectories, simulator.test_size or trajectories)
         self.policy = policy
         batches, beliefs = [], []
-        for _, batch in FreshBatches(simulator, designer_of(policy), count, seed, lost=lost):
+        for _, batch in FreshBatches(simulator, policy.designer(), count, seed, lost=lost):
             batches.append(batch)
-            beliefs.append(policy.believe(batch.history()))  # now, while a planner still holds the particles
+            if policy.has_posterior(policy.horizon):  # asked now, while a planner still holds the particles
+                beliefs.append(policy.believe(batch.history()))
         self.trajectories = Trajectories.join(batches)
         with seeded(seed, "calibration"):
-            self.marginals = marginals(policy.spec, beliefs, self.trajectories)
+            self.marginals = marginals(policy.spec, beliefs, self.trajectories) if beliefs else []
         #: Rows are true models, and columns the most probable ones; ``None`` without a classifier.
         self.confusion: Tensor | None = None
-        if (models := len(policy.model_names)) > 1 and beliefs[0].log_models is not None:
+        if (models := len(policy.model_names)) > 1 and beliefs and beliefs[0].log_models is not None:
             picked = torch.cat([own.log_models.argmax(-1) for own in beliefs if own.log_models is not None])
             pairs = self.trajectories.model * models + picked
             self.confusion = pairs.bincount(minlength=models**2).view(models, models)

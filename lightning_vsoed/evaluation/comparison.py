@@ -1,4 +1,4 @@
-"""The scores of a policy or a planner beside its baselines', and what follows from them."""
+"""The scores of an advisor beside its baselines', and what follows from them."""
 
 import math
 from typing import Any
@@ -11,6 +11,7 @@ LABELS = {
     "fixed": "fixed design",
     "random": "random designs",
 }
+MENDS = {"policy": "Train it for longer before you use it", "planner": "Give it a trained policy"}
 NOISE, ROUNDING = 2.5, 1e-3  # a difference counts past so many standard errors, and so many nats
 Estimate = dict[str, float]
 
@@ -34,8 +35,9 @@ def best_bound(scores: Scores, key: str = "utility") -> Estimate:
 class Comparison(dict[str, Any]):
     """A plain dict that prints as a table.
 
-    ``scores`` holds each method's, with the ``subject`` ("policy" or "planner") under "policy". ``savings``
-    holds each baseline's, ``behind`` the simple ones that do better, and ``advice`` what to run:
+    ``scores`` holds each method's, with the ``subject`` (such as "planner") under "policy", and an advisor that was
+    given as a baseline under its name. ``savings`` holds each baseline's, ``behind`` the simple ones that do better,
+    and ``advice`` what to run:
     "policy", the planner "alone", or the "planner" with the policy.
     """
 
@@ -63,11 +65,14 @@ class Comparison(dict[str, Any]):
             scores=scores,
             savings={name: _saving(own, scores[name], horizon, batch) for name in baselines if by_stage},
             behind=[name for name in simple if clearly_above(best_bound(scores[name]), best_bound(own))],
-            advice=_advice(scores) if planned and {"greedy", "planner"} <= scores.keys() else None,
+            advice=_advice(scores)
+            if planned and subject == "policy" and {"greedy", "planner"} <= scores.keys()
+            else None,
         )
 
     def label(self, name: str) -> str:
-        return LABELS.get(name) or (f"this {self['subject']}" if name == "policy" else f"greedy {self['greedy']}")
+        own = {"policy": f"this {self['subject']}", "greedy": f"greedy {self['greedy']}"}
+        return (LABELS | own | self.get("labels", {})).get(name, name)
 
     def heading(self) -> str:
         own, counts = self["scores"]["policy"], sorted({x["trajectories"] for x in self["scores"].values()})
@@ -117,7 +122,7 @@ class Comparison(dict[str, Any]):
     def shortfalls(self) -> list[str]:
         """A sentence for each simple baseline that does better, beyond the noise."""
         own = plus_minus(best_bound(self["scores"]["policy"]))
-        mend = "Train it for longer before you use it" if self["subject"] == "policy" else "Give it a trained policy"
+        mend = MENDS.get(self["subject"], "Run that in its place")
         return [
             f"This {self['subject']} is worse than {self._named(name)}: {own} against "
             f"{plus_minus(best_bound(self['scores'][name]))} nats. {mend}."

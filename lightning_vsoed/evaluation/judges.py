@@ -1,4 +1,4 @@
-"""The posteriors by which a variational bound is taken: a policy's networks, or a planner's particles."""
+"""The variational bound of an advisor whose posterior has draws, but no density of its own."""
 
 import math
 from typing import NamedTuple
@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..live.advisor import Advisor
 from ..live.posterior import Beliefs
-from ..networks.belief import Belief
 from ..problem.trajectories import Trajectories
 from ..problem.variables import width
 from .density import FittedDensity
@@ -17,12 +16,12 @@ from .metrics import MODEL_FLOOR
 DRAWS, ROWS = 512, 64
 
 
-class Assessment(NamedTuple):
+class LogPosteriors(NamedTuple):
     log_q: dict[str, Tensor]  # by target, [batch, stages]: the log posterior of the truth
 
 
 class DrawsJudge:
-    """Stands in for a network's :class:`Belief`, with densities fitted to an advisor's posterior draws."""
+    """A ``Judge`` whose densities are fitted to an advisor's posterior draws."""
 
     def __init__(self, advisor: Advisor, targets: list[str], stages: list[int]) -> None:
         self.advisor, self.targets, self.stages = advisor, targets, stages
@@ -32,13 +31,13 @@ class DrawsJudge:
         zero = torch.zeros_like(batch.log_prior)
         return {"model": self.log_model_prior[batch.model], "parameters": batch.log_prior, "prediction": zero}
 
-    def assess(self, batch: Trajectories) -> Assessment:
+    def assess(self, batch: Trajectories) -> LogPosteriors:
         found: dict[str, list[Tensor]] = {target: [] for target in self.targets}
         for stage in self.stages:
             beliefs = self.advisor.believe(batch.history(stage))
             for target, columns in found.items():
                 columns.append(self._log_q(beliefs, target, batch))
-        return Assessment({target: torch.stack(columns, 1) for target, columns in found.items()})
+        return LogPosteriors({target: torch.stack(columns, 1) for target, columns in found.items()})
 
     def _log_q(self, beliefs: Beliefs, target: str, batch: Trajectories) -> Tensor:
         if target == "model":
@@ -56,6 +55,3 @@ class DrawsJudge:
                     density = FittedDensity(variables, draws[rows], pooled, model.labellings(target))
                     log_q[rows] = density.log_prob(density.spread(truth[rows, None, : width(variables)]))[:, 0]
         return log_q
-
-
-Judge = Belief | DrawsJudge

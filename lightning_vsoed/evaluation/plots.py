@@ -1,5 +1,6 @@
-"""Figures of a policy or a planner. Each function returns a matplotlib ``Figure`` and shows nothing."""
+"""Figures of an advisor. Each function returns a matplotlib ``Figure`` and shows nothing."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,9 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from ..advisors.planner import Planner
-from ..advisors.policy import Policy
 from ..errors import require
+from ..live.advisor import Advisor
 from ..problem.candidates import Candidates
 from ..problem.choice import Choice
 from ..problem.design import DesignSpace
@@ -26,6 +26,7 @@ __all__ = [
 ]  # fmt: skip
 
 BLUE, ORANGE, GREEN, GREY, RED, PURPLE = "#1f6fb2", "#e08a1e", "#2a9d6f", "#808080", "#c62828", "#7b4fa8"
+SPARE_COLOURS = "#8c564b", "#d667b0", "#17a2b8", "#9a9a1f"  # for advisors that are given as baselines
 MOST = 18  # marginals in one figure, and labels on one axis
 
 
@@ -46,9 +47,13 @@ def information_by_stage(comparison: Comparison) -> Figure:
     """The information after each experiment for each method of ``evaluate``, with two standard errors."""
     figure, ((ax,),) = _grid(1, 1, 7, 3.8)
     colours = {"policy": BLUE, "planner": PURPLE, "alone": RED, "greedy": ORANGE, "fixed": GREEN, "random": GREY}
+    spare = itertools.cycle(SPARE_COLOURS)
+    colours |= {name: next(spare) for name in comparison["scores"] if name not in colours}
     for name, scores in comparison["scores"].items():
         stage, mean, error = (np.array(scores["by_stage"][key]) for key in ("stage", "mean", "stderr"))
-        ax.plot(stage, mean, ".-", color=colours[name], label=comparison.label(name), zorder=2 + (name == "policy"))
+        ax.plot(
+            stage, mean, ".-", color=colours[name], label=_text(comparison.label(name)), zorder=2 + (name == "policy")
+        )
         ax.fill_between(stage, mean - 2 * error, mean + 2 * error, color=colours[name], alpha=0.2, linewidth=0)
     ax.set(xlabel="experiments done", ylabel=f"{comparison['measure']} (nats)")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -206,11 +211,10 @@ def model_confusion(diagnostics: Diagnostics) -> Figure:
     return figure
 
 
-def training_curve(policy: Policy | Planner) -> Figure:
+def training_curve(policy: Advisor) -> Figure:
     """The variational bound, less any cost, on the training batches. They include exploration."""
-    trained = policy if isinstance(policy, Policy) else policy.policy
-    require(trained, "This planner has no policy, so there is no training to draw.")
-    assert trained is not None
+    trained = policy.policy
+    require(trained, f"This {policy.kind} has no policy, so there is no training to draw.")
     figure, ((ax,),) = _grid(1, 1, 7, 3.0)
     seconds, _, utility = np.array(trained.provenance.curve).reshape(-1, 3).T
     ax.plot(seconds / 60, utility, color=BLUE, linewidth=1, marker="." if len(seconds) < 20 else "")

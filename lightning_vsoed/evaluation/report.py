@@ -9,9 +9,8 @@ import jinja2
 import torch
 from matplotlib.figure import Figure
 
-from ..advisors.planner import Planner
-from ..advisors.policy import Policy
 from ..files import StrPath, write_whole
+from ..live.advisor import Advisor
 from ..problem.problem import Problem
 from ..problem.variables import columns
 from . import plots
@@ -21,16 +20,16 @@ from .scoring import planner_trajectories
 
 def write_report(
     path: StrPath,
-    policy: Policy | Planner,
+    policy: Advisor,
     problem: Problem,
     comparison: Comparison,
     *,
     seed: int = 0,
     bank_dir: str | None = None,
 ) -> None:
-    """Write the page for a policy or a planner, with the ``comparison`` that ``evaluate`` gave."""
-    trained = policy if isinstance(policy, Policy) else policy.policy
-    runs = 1000 if policy is trained else min(300, planner_trajectories(policy.horizon, 3_000))
+    """Write the page for an advisor, with the ``comparison`` that ``evaluate`` gave."""
+    trained = policy.policy
+    runs = 1000 if policy.amortized else min(300, planner_trajectories(policy.horizon, 3_000))
     diagnostics = plots.Diagnostics(policy, problem, runs, seed, bank_dir)
     figures = plots.figures(diagnostics) | {"information": plots.information_by_stage(comparison)}
     figures |= {"training": plots.training_curve(trained)} if trained else {}
@@ -42,7 +41,7 @@ def write_report(
         path,
         page.render(
             policy=policy,
-            subject="policy" if policy is trained else "planner",
+            subject=policy.kind,
             past=trained and trained.provenance,
             comparison=comparison,
             table=comparison.table(),

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from ..live.advisor import Advisor
+from ..live.contract import Judge
 from ..problem.trajectories import Trajectories
 from ..seeding import seeded
 from ..simulation.simulator import Simulator
 from .adaptive import adaptive_terms
-from .judges import Judge
 from .metrics import ContrastiveBounds, Estimate, MeanWithError, Terms, VariationalBound, model_entropy, overconfident
 
 Scores = dict[str, Any]

@@ -1,4 +1,4 @@
-"""Scoring a policy or a planner on fresh simulations, by the measure that is valid for its problem and goal."""
+"""Scoring an advisor on fresh simulations, by the measure that is valid for its problem and goal."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -8,20 +8,18 @@ from typing import Literal
 import torch
 
 from .. import limits
-from ..advisors.planner import Planner
-from ..advisors.policy import Policy
 from ..errors import require, require_count
 from ..files import StrPath
 from ..live.advisor import Advisor
-from ..networks.agent import Follower
+from ..live.contract import Judge
 from ..problem.difference import spec_difference
 from ..problem.problem import Problem
 from ..problem.trajectories import Trajectories
 from ..seeding import seeded
-from ..simulation.designer import Designer, Proposal
+from ..simulation.designer import Designer
 from ..simulation.simulator import Simulator
 from . import adaptive
-from .judges import DrawsJudge, Judge
+from .judges import DrawsJudge
 from .metrics import why_not_contrastive
 from .scorer import Scorer, Scores
 
@@ -74,6 +72,12 @@ class Effort:
     def at_most(self, trajectories: int) -> "Effort":
         return self if self.asked else replace(self, trajectories=max(2, min(self.trajectories, trajectories)))
 
+    def affordable_for(self, advisor: Advisor | None, decisions: int = DECISIONS) -> "Effort":
+        """With no more trajectories than ``decisions`` make, unless the advisor's cost next to nothing."""
+        if advisor is None or advisor.amortized:
+            return self
+        return self.at_most(planner_trajectories(advisor.horizon, decisions))
+
 
 def uses_contrasts(simulator: Simulator, weights: dict[str, float], measure: str) -> bool:
     """Whether the score has contrasts. Asking for one that is not valid is refused, with the reason."""
@@ -97,23 +101,16 @@ def planner_trajectories(horizon: int, decisions: int = DECISIONS) -> int:
     return min(max(32, decisions // horizon), decisions // 4)
 
 
-def goal_weights(advisor: Advisor) -> dict[str, float]:
-    assert isinstance(advisor, Policy | Planner)
-    return advisor.spec.weights(advisor.provenance.goal if isinstance(advisor, Policy) else advisor.goal)
-
-
-def designer_of(advisor: Advisor) -> Designer:
-    if isinstance(advisor, Policy):
-        return Follower(advisor.agent)
-    return lambda history: Proposal(advisor.propose(history))
-
-
-def judge_of(advisor: Advisor, effort: Effort) -> Judge:
-    """The advisor's own posterior. A planner's costs time, so it is taken only at the stages that are shown."""
-    if isinstance(advisor, Policy):
-        return advisor.agent.belief
+def judge_of(advisor: Advisor | None, effort: Effort) -> Judge | None:
+    """The advisor's own posterior. Fitting densities to draws takes time, so only the stages that are shown get one."""
+    if advisor is None or not advisor.has_posterior(advisor.horizon):
+        require(
+            effort.contrasts,
+            "The variational bound needs a posterior, and this advisor has none. Make it with posterior_from=.",
+        )
+        return None
     first = 1 if effort.by_stage and not effort.contrasts else advisor.horizon
-    return DrawsJudge(advisor, list(goal_weights(advisor)), list(range(first, advisor.horizon + 1)))
+    return advisor.judge() or DrawsJudge(advisor, list(advisor.weights), list(range(first, advisor.horizon + 1)))
 
 
 def score_designer(
@@ -123,17 +120,17 @@ def score_designer(
     weights: dict[str, float],
     effort: Effort,
     seed: int,
-    watch: Callable[[Trajectories], None] | None = None,
+    on_batch: Callable[[Trajectories], None] | None = None,
 ) -> Scores:
     """Score ``designer`` in this process alone. The posterior of ``believer`` gives the variational bound."""
-    judge, patient, kept = judge_of(believer, effort) if believer else None, not effort.brief, []
+    judge, patient, kept = judge_of(believer, effort), not effort.brief, []
     stages, contrasts = judge.stages if judge else [], effort.contrasts
     scorer = Scorer(simulator, weights, stages, contrasts, effort.by_stage, "cpu", effort.adaptive, patient, believer)
     scorer.keep_to_this_rank()  # the other ranks of a finished run do not take part
     for start, batch in FreshBatches(simulator, designer, effort.trajectories, seed):
         scorer.update(judge, batch, (seed, start))
-        if watch:
-            watch(batch)
+        if on_batch:
+            on_batch(batch)
         kept += [batch[: BESIDE - start]] if start < BESIDE else []
     scores = scorer.compute()
     if patient and scorer.near_cap(scores["targets"]):
@@ -147,17 +144,18 @@ def score_designer(
 
 
 def score_advisor(simulator: Simulator, advisor: Advisor, effort: Effort, seed: int) -> Scores:
-    if isinstance(advisor, Planner):
-        effort = effort.at_most(planner_trajectories(advisor.horizon))
-    return score_designer(simulator, designer_of(advisor), advisor, goal_weights(advisor), effort, seed)
+    effort = effort.affordable_for(advisor)
+    return score_designer(simulator, advisor.designer(), advisor, advisor.weights, effort, seed)
 
 
 def simulator_for(advisor: Advisor, problem: Problem, bank_dir: StrPath | None = None) -> Simulator:
     """The simulator of ``problem``, which must be the one that ``advisor`` was made for."""
-    require(isinstance(advisor, Policy | Planner), f"Expected a vsoed.Policy or a vsoed.Planner, not {advisor!r}.")
+    require(
+        isinstance(advisor, Advisor), f"Expected a vsoed.Policy, a vsoed.Planner or another advisor, not {advisor!r}."
+    )
     simulator = Simulator(problem, bank_dir)
     change = spec_difference(advisor.spec, simulator.spec)
-    made = "policy was trained" if isinstance(advisor, Policy) else "planner was made"
+    made = f"{advisor.kind} was {'trained' if advisor.amortized else 'made'}"
     require(not change, f"The problem is not the one that the {made} for: {change}.")
     return simulator
 
@@ -166,14 +164,14 @@ def resolve_effort(
     simulator: Simulator, advisor: Advisor, measure: str, trajectories: int | None, contrasts: int | None, seed: int
 ) -> Effort:
     """The numbers of trajectories and of contrasts, with defaults that suit the measure."""
-    weights, trained = goal_weights(advisor), isinstance(advisor, Policy)
+    weights = advisor.weights
     if contrasts is not None:
         require_count(contrasts, "contrasts", 1, limits.CONTRASTS)
     if not uses_contrasts(simulator, weights, measure):
         effort = Effort(min(10_000, simulator.test_size or 10_000))
     elif measure == "adaptive":
         effort = Effort(1_000, contrasts or adaptive.CONTRASTS, adaptive=True)
-    elif contrasts is None and trained and "parameters" in weights:
+    elif contrasts is None and advisor.amortized and "parameters" in weights:
         pilot = score_advisor(simulator, advisor, Effort(200), seed)
         effort = Effort(2_000, enough_contrasts(pilot["variational_bound"]["mean"]))
     else:
@@ -182,7 +180,7 @@ def resolve_effort(
 
 
 def score(
-    policy: Policy | Planner,
+    policy: Advisor,
     problem: Problem,
     *,
     measure: Measure = "auto",
@@ -192,7 +190,7 @@ def score(
     seed: int = 0,
     bank_dir: StrPath | None = None,
 ) -> Scores:
-    """Score a policy or a planner alone on fresh simulations of ``problem``; ``evaluate`` adds baselines.
+    """Score an advisor alone on fresh simulations of ``problem``; ``evaluate`` adds baselines.
 
     By default that is sPCE on 2,000 trajectories where it is valid, else the variational bound on
     10,000; a planner gets as many as take it 5,000 decisions. ``measure="adaptive"`` has no cap, and

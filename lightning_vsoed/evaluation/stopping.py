@@ -5,11 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..advisors.policy import Policy
-from ..errors import require
 from ..live.advisor import Advisor
 from ..live.posterior import Beliefs
-from ..live.stopping import Until
+from ..live.stopping import Until, require_early_posterior
 from ..problem.trajectories import Trajectories
 from ..seeding import seeded
 from .calibration import marginals
@@ -21,17 +19,14 @@ class Stops:
     """Follows whole runs with the posterior of ``believer``, and notes where each would have stopped."""
 
     def __init__(self, until: Until, believer: Advisor) -> None:
-        require(
-            believer.has_posterior(0),
-            "This policy has a posterior only after the last experiment, so it cannot stop early. Leave out until.",
-        )
+        require_early_posterior(believer)
         self.until, self.believer, self.runs = until, believer, 0
         self.found: dict[str, list[Tensor]] = {"experiments": [], "reached": [], "coverage": [], "correct": []}
 
     def update(self, batch: Trajectories) -> None:
         if self.runs >= RUNS:
             return
-        horizon, draws = self.believer.horizon, 2000 if isinstance(self.believer, Policy) else 512
+        horizon, draws = self.believer.horizon, 2000 if self.believer.amortized else 512
         needed, going = torch.full((len(batch),), horizon), torch.ones(len(batch), dtype=torch.bool)
         for stage in [*range(0, horizon, self.believer.spec.batch), horizon]:
             beliefs = self.believer.believe(batch.history(stage))

@@ -1,1 +1,1 @@
-"""Live experiments and their posteriors, for a policy or a planner alike."""
+"""Live experiments and their posteriors, for any advisor."""

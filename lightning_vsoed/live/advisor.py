@@ -1,7 +1,6 @@
-"""What a policy and a planner have in common."""
+"""What every advisor offers its user, on top of the contract that it meets."""
 
 import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,19 +9,21 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, VsOEDWarning, require
-from ..problem.spec import ProblemSpec
 from ..problem.trajectories import History
-from ..problem.variables import columns
-from .checks import Doubt, require_possible
-from .columns import by_column, history_columns
+from .checks import Diagnosis, require_possible
+from .contract import AdvisorContract
 from .experiment import Experiment
-from .posterior import Beliefs, Posterior
+from .posterior import Posterior
 
 MOST_WARNINGS = 5  # for one batch of histories
 
 
-class Advisor(ABC):
-    """Picks each next design from the results so far. A subclass gives ``propose`` and ``believe``.
+class Advisor(AdvisorContract):
+    """Picks each next design from the results so far. For a rule of your own, subclass it and define ``propose``.
+
+    Args:
+        problem: What it advises on.
+        posterior_from: The advisor whose posterior it uses, such as ``Planner(problem)``.
 
     Attributes:
         horizon: The number of experiments.
@@ -32,44 +33,15 @@ class Advisor(ABC):
         model_names: The candidate models.
     """
 
-    takes_missing = False  # whether a history may have readings that were lost
-    plans_ahead = False  # whether any number of designs may be pending, and not only a round's
-
-    def __init__(self, spec: ProblemSpec) -> None:
-        self.spec, self.space, self.horizon = spec, spec.design_space(), spec.horizon
-        self.design_names = list(self.space.names)
-        self.observation_names = columns(spec.observations)
-        self.context_names, self.columns = columns(spec.context), history_columns(spec, self.space)
-        self.model_names = [model.name for model in spec.models]
-
     def __repr__(self) -> str:
         names = f"designs={self.design_names}, observations={self.observation_names}"
         return f"{type(self).__name__}(horizon={self.horizon}, {names})"
 
-    @abstractmethod
-    def propose(self, history: History) -> Tensor:
-        """The next design after a checked history, ``[batch, design]``."""
-
-    @abstractmethod
-    def believe(self, history: History) -> Beliefs:
-        """The posteriors after a checked history."""
-
-    def has_posterior(self, stage: int) -> bool:
-        """Whether there is a posterior after this many experiments."""
-        return True
-
-    def doubts(self, history: History, start: int = 0) -> list[Doubt]:
-        """Warnings about what is possible but unlike what was expected, from the stage ``start`` on.
-
-        It may also raise a :class:`Refusal`.
-        """
-        return []
-
-    def warn(self, history: History, start: int = 0) -> None:
-        """Give the first few of the doubts as warnings, and those that many histories share only once."""
-        alike: dict[str, list[Doubt]] = {}
-        for doubt in self.doubts(history, start):
-            alike.setdefault(doubt.text, []).append(doubt)
+    def warn(self, history: History) -> None:
+        """Give the first few diagnoses as warnings, and those that many histories share only once."""
+        alike: dict[str, list[Diagnosis]] = {}
+        for diagnosis in self.diagnose(history):
+            alike.setdefault(diagnosis.text, []).append(diagnosis)
         for (row, stage, text), *others in list(alike.values())[:MOST_WARNINGS]:
             place = f"History {row}" + ("" if stage is None else f", row {stage + 1}") + " (and others)" * bool(others)
             warnings.warn(f"{place}: {text}", VsOEDWarning, stacklevel=3)
@@ -85,7 +57,7 @@ class Advisor(ABC):
         require(history.stage < self.horizon, f"All {self.horizon} experiments are done: there is no next design.")
         require(not self.space.exhausted(history.designs), "The last time leaves no room for another, by min_gap.")
         single = str(getattr(designs, "dtype", "")).endswith("float32") and not self.space.coarse
-        design = self.propose(history).to(torch.float32 if single else torch.float64, copy=True)
+        design = self.checked_design(history).to(torch.float32 if single else torch.float64, copy=True)
         return design.to(designs.device) if isinstance(designs, Tensor) else design.numpy()
 
     def posterior(self, designs: Any, observations: Any, context: Any = None) -> Posterior:
@@ -111,26 +83,6 @@ class Advisor(ABC):
                 at that probability of one model.
         """
         return Experiment(self, history, context, until)
-
-    def read_context(self, given: Mapping[str, Any] | None, recorded: Mapping[str, float]) -> list[float]:
-        """The context's numbers, from a user's dict and from those that a history holds."""
-        wanted = [column for column in self.columns if column.role == "context"]
-        require(isinstance(given, Mapping | None), f"context is {given!r}. Give a dict of its values by name.")
-        require(wanted or not given, "context is given, but this problem has none. Leave it out.")
-        values, numbers = by_column(given or {}, wanted, "context"), []
-        for column in wanted:
-            name = column.name
-            require(
-                name in values or name in recorded,
-                f'The context "{name}" is needed. Give context={{"{name}": ...}} or --context {name}=..., '
-                "or a column in the history.",
-            )
-            numbers.append(column.number(values[name]) if name in values else recorded[name])
-            if recorded.get(name, numbers[-1]) != numbers[-1]:
-                raise InputError(
-                    f"The context {name} is {values[name]}, but {column.show(recorded[name])} in the history."
-                )
-        return numbers
 
     def _history(self, designs: Any, observations: Any, context: Any, batch: int) -> History:
         past = _numbers(designs, "designs", self.design_names, 3)

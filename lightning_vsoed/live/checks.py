@@ -1,4 +1,4 @@
-"""What is wrong or doubtful in a batch of histories, and where."""
+"""What is impossible or unexpected in a batch of histories, and where."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from ..problem.trajectories import History
 from ..problem.variables import columns, unpack
 
 
-class Doubt(NamedTuple):
+class Diagnosis(NamedTuple):
     """A warning about one experiment of one history, or with no ``stage`` about all of it."""
 
     row: int
@@ -23,7 +23,7 @@ class Doubt(NamedTuple):
     text: str
 
 
-class Refusal(InputError):
+class RefusedResult(InputError):
     """An experiment that cannot be taken. Whoever knows where it came from puts that before ``text``."""
 
     def __init__(self, stage: int, text: str, row: int = 0) -> None:
@@ -41,7 +41,7 @@ def require_possible(spec: ProblemSpec, space: DesignSpace, history: History) ->
         raise min(found, key=lambda refusal: (refusal.row, refusal.stage))
 
 
-def _impossible(spec: ProblemSpec, space: DesignSpace, history: History) -> Iterator[Refusal]:
+def _impossible(spec: ProblemSpec, space: DesignSpace, history: History) -> Iterator[RefusedResult]:
     seen = dict(zip(columns(spec.observations), history.observations.unbind(-1), strict=True))
     whole = {name for variable in spec.observations if variable.discrete for name in variable.columns}
     for variable in (variable for variable in spec.observations if variable.discrete):
@@ -52,7 +52,7 @@ def _impossible(spec: ProblemSpec, space: DesignSpace, history: History) -> Iter
             wrong |= (values < 0) | (values > most) if most else False
             for row, stage in wrong.nonzero()[:1].tolist():
                 what = "a whole number" + (f" from 0 to {most}" if most else "")
-                yield Refusal(stage, f"{name} is {values[row, stage]:.10g}; it must be {what}.", row)
+                yield RefusedResult(stage, f"{name} is {values[row, stage]:.10g}; it must be {what}.", row)
     inputs: dict[str, Tensor] = {}
     if any(limit and limit.slopes for own in spec.possible for limit in (own.low, own.high)):
         inputs = space.named(history.designs, torch.float64)
@@ -62,7 +62,7 @@ def _impossible(spec: ProblemSpec, space: DesignSpace, history: History) -> Iter
         yield from _outside(own, values, inputs, own.name in whole)
 
 
-def _outside(own: Possible, values: Tensor, inputs: dict[str, Tensor], whole: bool) -> Iterator[Refusal]:
+def _outside(own: Possible, values: Tensor, inputs: dict[str, Tensor], whole: bool) -> Iterator[RefusedResult]:
     low, high = (
         limit.at(inputs, values) if limit else torch.full_like(values, none)
         for limit, none in ((own.low, -torch.inf), (own.high, torch.inf))
@@ -80,4 +80,4 @@ def _outside(own: Possible, values: Tensor, inputs: dict[str, Tensor], whole: bo
             lower = f"above {start}" if own.above else f"of {start} or more"
             ends = f"from {start} to {end}" if own.low and own.high else lower if own.low else f"up to {end}"
             text = f"{own.name} is {value:.15g}, but the model gives only {'whole ' * whole}numbers {ends}."
-        yield Refusal(stage, f"{text} Check the entry, or widen the model.", row)
+        yield RefusedResult(stage, f"{text} Check the entry, or widen the model.", row)

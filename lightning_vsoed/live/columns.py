@@ -104,3 +104,24 @@ def by_column(given: Mapping[str, Any], wanted: Sequence[Column], role: str) -> 
     for name in flat:
         require(name in names, f'The {role} has no "{name}", only {", ".join(names)}.{suggest(name, names)}')
     return flat
+
+
+def context_numbers(
+    columns: Sequence[Column], given: Mapping[str, Any] | None, recorded: Mapping[str, float]
+) -> list[float]:
+    """The context's numbers, from a user's dict and from those that a history holds."""
+    wanted = [column for column in columns if column.role == "context"]
+    require(isinstance(given, Mapping | None), f"context is {given!r}. Give a dict of its values by name.")
+    require(wanted or not given, "context is given, but this problem has none. Leave it out.")
+    values, numbers = by_column(given or {}, wanted, "context"), []
+    for column in wanted:
+        name = column.name
+        require(
+            name in values or name in recorded,
+            f'The context "{name}" is needed. Give context={{"{name}": ...}} or --context {name}=..., '
+            "or a column in the history.",
+        )
+        numbers.append(column.number(values[name]) if name in values else recorded[name])
+        if recorded.get(name, numbers[-1]) != numbers[-1]:
+            raise InputError(f"The context {name} is {values[name]}, but {column.show(recorded[name])} in the history.")
+    return numbers

@@ -1,29 +1,28 @@
-"""A policy or a planner beside a real experiment: ask, tell, undo, save."""
+"""An advisor beside a real experiment: ask, tell, undo, save."""
 
 import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .. import limits
 from ..errors import InputError, VsOEDWarning, require, require_count
 from ..files import StrPath
-from .checks import Refusal, require_possible
+from .checks import RefusedResult, require_possible
 from .columns import by_column
+from .contract import AdvisorContract
 from .history import Run, read_history, write_history
 from .posterior import Posterior
 from .schedule import Schedule
-from .stopping import Until
-
-if TYPE_CHECKING:
-    from .advisor import Advisor
+from .stopping import Until, require_early_posterior
 
 
 class Experiment:
-    """The history of one live experiment. Get one from ``policy.start()`` or ``planner.start()``.
+    """The history of one live experiment. Get one from an advisor's ``start()``.
 
     Attributes:
+        advisor: Who picks its designs.
         columns: Those of its table, each with a ``name``, a ``role``, a ``kind`` and ``labels``.
         context: What was known before the first experiment, by name.
         until: The stopping rule, if there is one.
@@ -32,31 +31,34 @@ class Experiment:
 
     def __init__(
         self,
-        policy: "Advisor",
+        advisor: AdvisorContract,
         history: Any = None,
         context: Mapping[str, Any] | None = None,
         until: Mapping[str, float] | None = None,
     ) -> None:
-        self.policy, self.columns, self._space = policy, policy.columns, policy.space
-        self.until = None if until is None else Until(policy.spec, until)
-        require(
-            until is None or policy.has_posterior(0),
-            "This policy has a posterior only after the last experiment, so it cannot stop early. Leave out until.",
-        )
+        self.advisor, self.columns, self._space = advisor, advisor.columns, advisor.space
+        self.until = None if until is None else Until(advisor.spec, until)
+        if until is not None:
+            require_early_posterior(advisor)
         self._designs, self._results = ([c for c in self.columns if c.role == r] for r in ("design", "observation"))
         recorded, runs = (
-            ({}, []) if history is None else read_history(history, self.columns, policy.horizon, policy.takes_missing)
+            ({}, []) if history is None else read_history(history, self.columns, advisor.horizon, advisor.takes_missing)
         )
-        self._schedule = Schedule(policy, policy.read_context(context, recorded))
+        self._schedule = Schedule(advisor, advisor.read_context(context, recorded))
         self.context = {c.name: c.show(x) for c, x in zip(self.columns, self._schedule.context, strict=False)}
         self.warnings: list[str] = []
         self._earlier: list[tuple[int, Run | None]] = []  # for each result told: its run, and what stood there
         self._runs: list[Run] = []
-        self._doubts: list[str] = []
+        self._diagnoses: list[str] = []
         self._met: bool | None = None
         self._accept(runs, 0, depth=4)
         if self.until:  # a rule that cannot be judged is refused now
-            self.until.measures(policy.believe(self._schedule.history([])), 2)
+            self.until.measures(advisor.believe(self._schedule.history([])), 2)
+
+    @property
+    def policy(self) -> AdvisorContract:
+        """The earlier name of ``advisor``."""
+        return self.advisor
 
     @property
     def stage(self) -> int:
@@ -67,7 +69,7 @@ class Experiment:
     def stopped(self) -> bool:
         """Whether the stopping rule is met. In rounds, it is judged after each whole one."""
         if self._met is None:
-            due = self.stage % self._schedule.batch == 0 or self.stage == self.policy.horizon
+            due = self.stage % self._schedule.batch == 0 or self.stage == self.advisor.horizon
             self._met = bool(self.until and due and self.until.met(self._beliefs())[0])
         return self._met
 
@@ -102,8 +104,8 @@ class Experiment:
         require_count(count, "count", 1, limits.HORIZON)
         batch = self._schedule.batch
         require(
-            count <= batch or self.policy.plans_ahead,
-            f"This policy chooses {batch} design{'s' * (batch > 1)} at a time, not {count}. "
+            count <= batch or self.advisor.plans_ahead,
+            f"This {self.advisor.kind} chooses {batch} design{'s' * (batch > 1)} at a time, not {count}. "
             f"Train with Problem(batch={count}), or use a Planner.",
         )
         if not (room := self._schedule.room(self._runs)) or self.stopped:
@@ -123,7 +125,7 @@ class Experiment:
         It belongs to the design that ``ask()`` gives. Give ``design``, or a part of it, if it belongs to another
         of those pending, or if what was done differs from what was asked; it then stands for the nearest one.
         """
-        horizon = self.policy.horizon
+        horizon = self.advisor.horizon
         require(self.stage < horizon, f"All {horizon} experiments are done. undo() takes the last one back.")
         require(
             isinstance(observation, Mapping | None) and isinstance(design, Mapping | None),
@@ -135,7 +137,7 @@ class Experiment:
             seen = dict.fromkeys(names) if observation is None else by_column(observation, self._results, "observation")
             for name in names:
                 require(name in seen, f"{name} is missing. Give its value, or None if that reading was lost.")
-            run = Run(done, [c.number(seen[c.name], ".", self.policy.takes_missing) for c in self._results])
+            run = Run(done, [c.number(seen[c.name], ".", self.advisor.takes_missing) for c in self._results])
         except InputError as error:
             raise InputError(f"history, row {self.stage + 1}: {error}") from None
         before = self._runs[index] if index < len(self._runs) else None
@@ -154,12 +156,12 @@ class Experiment:
 
     def posterior(self) -> Posterior:
         """What is known after the experiments so far. It repeats the warnings that bear on it."""
-        for text in self._doubts:
+        for text in self._diagnoses:
             warnings.warn(text, VsOEDWarning, stacklevel=2)
-        return Posterior(self.policy.spec, self._beliefs(), single=True)
+        return Posterior(self.advisor.spec, self._beliefs(), single=True)
 
     def save(self, path: StrPath) -> None:
-        """Write the history as CSV, whole or not at all. ``policy.start(path)`` resumes from it."""
+        """Write the history as CSV, whole or not at all. ``start(path)`` resumes from it."""
         write_history(path, self.columns, self._schedule.context, self._runs)
 
     def _row(self, run: Run) -> dict[str, Any]:
@@ -190,23 +192,23 @@ class Experiment:
     def _informative(self, runs: list[Run]) -> list[Run]:
         """Those with a result, and where the order matters the pending ones between them too."""
         last = max((i for i, run in enumerate(runs) if run.result is not None), default=-1)
-        return [run for run in runs[: last + 1] if run.result is not None or self.policy.spec.ordered]
+        return [run for run in runs[: last + 1] if run.result is not None or self.advisor.spec.ordered]
 
     def _beliefs(self) -> Any:
         runs = self._informative(self._runs)
         require(
-            self.policy.takes_missing or all(run.result is not None for run in runs),
+            self.advisor.takes_missing or all(run.result is not None for run in runs),
             "An earlier result is still pending, and this policy was trained with none missing. Tell that one first.",
         )
         with self._placed(runs):
-            return self.policy.believe(self._schedule.history(runs))
+            return self.advisor.believe(self._schedule.history(runs))
 
     @contextmanager
     def _placed(self, runs: list[Run]) -> Iterator[None]:
         """Say where the run came from that is refused."""
         try:
             yield
-        except Refusal as refusal:
+        except RefusedResult as refusal:
             place = runs[refusal.stage].place if refusal.stage < len(runs) else ""
             raise InputError(f"{place or f'history, row {refusal.stage + 1}'}: {refusal.text}") from None
 
@@ -223,11 +225,11 @@ class Experiment:
         known = self._informative(kept)
         history, lost = self._schedule.history(known), [text for run in known if (text := self._lost(run))]
         with self._placed(known):
-            require_possible(self.policy.spec, self._space, history)
-            whole = self.policy.takes_missing or all(run.result is not None for run in known)
-            doubts = self.policy.doubts(history, 0) if whole else []
-        self._doubts = [d.text if d.stage is None else f"{known[d.stage].place}: {d.text}" for d in doubts]
-        self._runs, self._met, old, self.warnings = kept, None, self.warnings, self._doubts + lost
+            require_possible(self.advisor.spec, self._space, history)
+            whole = self.advisor.takes_missing or all(run.result is not None for run in known)
+            diagnoses = self.advisor.diagnose(history) if whole else []
+        self._diagnoses = [d.text if d.stage is None else f"{known[d.stage].place}: {d.text}" for d in diagnoses]
+        self._runs, self._met, old, self.warnings = kept, None, self.warnings, self._diagnoses + lost
         for text in (text for text in self.warnings if text not in old):
             warnings.warn(text, VsOEDWarning, stacklevel=depth)
 

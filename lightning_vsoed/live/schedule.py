@@ -2,15 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 
 from ..problem.trajectories import History
+from .contract import AdvisorContract
 from .history import Run
-
-if TYPE_CHECKING:
-    from .advisor import Advisor
 
 SAME = 5e-3  # of its range: a design that is this near a planned one is that one, rounded
 
@@ -18,7 +15,7 @@ SAME = 5e-3  # of its range: a design that is this near a planned one is that on
 class Schedule:
     """The designs depend on the runs alone. The last ones are kept, since a planner's take time."""
 
-    def __init__(self, advisor: "Advisor", context: list[float]) -> None:
+    def __init__(self, advisor: AdvisorContract, context: list[float]) -> None:
         self.advisor, self.context, self.batch = advisor, context, advisor.spec.batch
         self._made: dict[bytes, list[float]] = {}
 
@@ -75,8 +72,8 @@ class Schedule:
             runs = sorted(runs, key=lambda run: run.result is None)
         done = max((i + 1 for i, run in enumerate(runs) if run.result is not None), default=0)
         history = self.history(runs, max(len(runs) - done, len(runs) % self.batch))
-        key = torch.cat([history.designs, history.observations], -1).numpy().tobytes()
+        key = history.key()
         if key not in self._made:
             self._made = dict(list(self._made.items())[-2 * self.batch :])
-            self._made[key] = self.advisor.propose(history)[0].tolist()
+            self._made[key] = self.advisor.checked_design(history)[0].tolist()
         return list(self._made[key])

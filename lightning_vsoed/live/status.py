@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 from ..errors import VsOEDWarning
+from .contract import why_no_posterior
 from .experiment import Experiment
 
 
@@ -13,7 +14,7 @@ def status(
     """As plain data. With ``count``, that many new designs are handed out; without, the rest of the round is shown."""
     designs = experiment.upcoming() if count is None else experiment.ask(count)
     summary = None
-    if posterior and experiment.policy.has_posterior(experiment.stage):
+    if posterior and experiment.advisor.has_posterior(experiment.stage):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", VsOEDWarning)  # they are in the answer
             summary = experiment.posterior().summary(level)
@@ -22,7 +23,7 @@ def status(
         "design": designs[0] if designs else None,
         "posterior": summary,
         "warnings": list(experiment.warnings),
-        "horizon": experiment.policy.horizon,
+        "horizon": experiment.advisor.horizon,
         "designs": designs,
         "stopped": experiment.stopped,
         "context": experiment.context,
@@ -31,8 +32,8 @@ def status(
 
 def shown_design(experiment: Experiment, design: dict[str, Any]) -> dict[str, str]:
     """Each value with the digits that its range calls for."""
-    spaces = {name: part.space for part in experiment.policy.space.parts for name in part.names}
-    chosen = {part.names[0] for part, _ in experiment.policy.space.choices}
+    spaces = {name: part.space for part in experiment.advisor.space.parts for name in part.names}
+    chosen = {part.names[0] for part, _ in experiment.advisor.space.choices}
     return {name: str(value) if name in chosen else spaces[name].show(value) for name, value in design.items()}
 
 
@@ -51,5 +52,5 @@ def in_words(experiment: Experiment, answer: dict[str, Any]) -> str:
         done = f"All {horizon} experiments are done." if stage == horizon else "No time is left for another experiment."
         lines.append(done + (f" The goal, that {experiment.until}, was not reached." if experiment.until else ""))
     if answer["posterior"] is None:
-        return "\n".join([*lines, "This policy has a posterior only after the last experiment."])
+        return "\n".join([*lines, f"{why_no_posterior(experiment.advisor)}."])
     return "\n".join([*lines, f"\nAfter {stage} experiment{'s' * (stage != 1)}:", str(answer["posterior"])])

@@ -10,10 +10,15 @@ from torch import Tensor
 from ..errors import require, suggest
 from ..problem.spec import ProblemSpec
 from ..problem.variables import columns
+from .contract import AdvisorContract, why_no_posterior
 from .marginals import unrolled
 from .posterior import SUMMARY_SAMPLES, Beliefs, comparable_draws
 
 _TARGETS = ("parameters", "prediction")
+
+
+def require_early_posterior(advisor: AdvisorContract) -> None:
+    require(advisor.has_posterior(0), f"{why_no_posterior(advisor)}, so it cannot stop early. Leave out until.")
 
 
 class Until:

@@ -32,6 +32,11 @@ class History:
     def to(self, device: torch.device | str) -> "History":
         return History(self.designs.to(device), self.observations.to(device), self.context.to(device), self.pending)
 
+    def key(self) -> bytes:
+        """The same for equal histories of one problem, and for no others: what a cache may file a result under."""
+        sizes = repr((len(self), self.stage, self.pending)).encode()
+        return sizes + b"".join(x.cpu().numpy().tobytes() for x in (self.context, self.designs, self.observations))
+
     def before(self, stage: int, batch: int = 1) -> "History":
         """What is known when the design ``stage`` is chosen, in rounds of ``batch``."""
         pending = max(stage % batch, stage - self.stage + self.pending)

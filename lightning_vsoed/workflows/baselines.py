@@ -9,7 +9,7 @@ import msgspec
 import torch
 
 from ..advisors.policy import Policy
-from ..evaluation.scoring import goal_weights, uses_contrasts
+from ..evaluation.scoring import uses_contrasts
 from ..files import StrPath
 from ..networks.actors import StochasticActor
 from ..networks.agent import Agent, Follower
@@ -70,7 +70,7 @@ def _start_well(agent: Agent, policy: Policy, simulator: Simulator, seed: int) -
     """One design of many has a faint gradient, too faint to find a good sequence in a minute from nothing."""
     if not isinstance(agent.actor, StochasticActor):
         return
-    contrastive = uses_contrasts(simulator, goal_weights(policy), "auto")
+    contrastive = uses_contrasts(simulator, policy.weights, "auto")
     best, utility = best_sequence(policy, simulator, contrastive, seed)
     with seeded(seed, "start"):
         own = simulator.roll_out(Follower(agent), 1, "train").designs[0]

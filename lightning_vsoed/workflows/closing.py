@@ -14,7 +14,6 @@ from ..evaluation.comparison import Comparison
 from ..evaluation.scorer import Scores
 from ..evaluation.scoring import (
     Effort,
-    goal_weights,
     resolve_effort,
     score_advisor,
     score_designer,
@@ -49,14 +48,14 @@ def warn_if_behind(policy: Policy, simulator: Simulator) -> None:
     """Warn if random or fixed designs beat a finished policy. The effort follows the training's."""
     past = policy.provenance
     count = min(max(64, past.trajectories // 500), 400, simulator.test_size or 400)
-    contrastive = uses_contrasts(simulator, goal_weights(policy), "auto")
+    contrastive = uses_contrasts(simulator, policy.weights, "auto")
     effort = Effort(max(2, count), 2_000 if contrastive else None, brief=True)
     for shortfall in _compare(policy, simulator, effort, past.iterations // 50, past.seed).shortfalls():
         warnings.warn(shortfall, VsOEDWarning, stacklevel=3)
 
 
 def _compare(policy: Policy, simulator: Simulator, effort: Effort, iterations: int, seed: int) -> Comparison:
-    weights, scores = goal_weights(policy), {"policy": score_advisor(simulator, policy, effort, seed)}
+    weights, scores = policy.weights, {"policy": score_advisor(simulator, policy, effort, seed)}
     believer = None if effort.contrasts else refit_for_random(policy, simulator, BATCHES * iterations, seed)
     scores["random"] = score_designer(simulator, simulator.random, believer, weights, effort, seed)
     if fixed := _quick_fixed_scores(policy, simulator, scores["policy"], effort, seed):
@@ -71,13 +70,13 @@ def _quick_fixed_scores(policy: Policy, simulator: Simulator, own: Scores, effor
     sequence, rough = best_sequence(policy, simulator, bool(effort.contrasts), seed)
     if rough < own["variational_bound"]["mean"] - (own["cost"] or {"mean": 0})["mean"] - 1.5:
         return None
-    return score_designer(simulator, replay(sequence), policy, goal_weights(policy), effort, seed)
+    return score_designer(simulator, replay(sequence), policy, policy.weights, effort, seed)
 
 
 @torch.enable_grad()
 def refit_for_random(policy: Policy, simulator: Simulator, steps: int, seed: int) -> Policy:
     """A copy of ``policy`` whose posteriors have been trained on random designs."""
-    agent, weights = copy.deepcopy(policy.agent).requires_grad_(True), goal_weights(policy)
+    agent, weights = copy.deepcopy(policy.agent).requires_grad_(True), policy.weights
     shared, bf16 = agent.spec.encoder.kind == "attention", has_bf16(torch.device("cpu"))
     rates = as_settings(OptimizerSettings, policy.provenance.settings.get("optimizer") if shared else None, "optimizer")
     optimizer = GuardedAdam(agent.belief, rates.beta2, muon=shared and rates.muon_lr > 0, bf16=bf16)

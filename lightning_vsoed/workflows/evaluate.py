@@ -1,23 +1,14 @@
-"""``evaluate``: a policy or a planner beside its baselines."""
+"""``evaluate``: an advisor beside its baselines."""
 
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ..advisors.planner import Planner
-from ..advisors.policy import Policy
 from ..design.utility import reach
 from ..errors import require
 from ..evaluation.comparison import Comparison
-from ..evaluation.scoring import (
-    Measure,
-    designer_of,
-    goal_weights,
-    planner_trajectories,
-    resolve_effort,
-    score_designer,
-    simulator_for,
-)
+from ..evaluation.scoring import Measure, resolve_effort, score_designer, simulator_for
 from ..evaluation.stopping import Stops
 from ..files import StrPath
 from ..inference.likelihood import why_no_likelihood
@@ -30,15 +21,15 @@ from .baselines import default_iterations, train_baseline
 from .closing import BATCHES, affordable, refit_for_random
 
 BASELINES = ("greedy", "fixed", "random")
-ORDER = ("planner", "alone", *BASELINES)
-DECISIONS = 2_000  # that each planner makes, by default
+NAMES = ("policy", "planner", "alone", *BASELINES)  # in the order of the table
+DECISIONS = 2_000  # that each advisor makes by default, unless it is amortized
 
 
 def evaluate(
-    policy: Policy | Planner,
+    policy: Advisor,
     problem: Problem,
     *,
-    baselines: Sequence[str] = BASELINES,
+    baselines: Sequence[str | Advisor] = BASELINES,
     iterations: int | None = None,
     measure: Measure = "auto",
     trajectories: int | None = None,
@@ -48,8 +39,9 @@ def evaluate(
     progress: bool = True,
     until: Mapping[str, float] | None = None,
 ) -> Comparison:
-    """Score a policy or a planner, and its baselines, on fresh simulations, in total and by stage.
+    """Score an advisor and its baselines on fresh simulations, in total and by stage.
 
+    A baseline is another advisor for the same problem, or one of the names below.
     With an explicit likelihood "greedy" is the planner with no policy, one step at a time. It brings
     "planner", the planner with this policy, and "alone" where the planner would look ahead by itself.
     Each gets as many trajectories as take it 2,000 decisions. With an implicit one "greedy" is trained,
@@ -59,53 +51,79 @@ def evaluate(
     ``until`` is a stopping rule, as for ``start``. Each method's scores then say, under "stopping", how
     many experiments it takes, and how often the posterior is right at the stop.
     """
-    known = (*BASELINES, "planner")
-    require(set(baselines) <= set(known), f"baselines is {list(baselines)}; choose among {', '.join(known)}.")
     require(iterations is None or iterations > 0, f"iterations is {iterations}; it must be 1 or more.")
-    simulator, weights = simulator_for(policy, problem, bank_dir), goal_weights(policy)
-    trained, goal = policy if isinstance(policy, Policy) else policy.policy, Goal(**weights)
+    simulator = simulator_for(policy, problem, bank_dir)
+    named, given = _split(baselines, problem)
     rule = None if until is None else Until(policy.spec, until)
     implicit = why_no_likelihood(simulator)
-    require(not implicit or "planner" not in baselines, f"The planner cannot be a baseline here: {implicit}.")
-    alone = "alone" if reach(problem) > 1 else "greedy"  # the name of the planner with no policy
-    wanted = {*baselines, *(["planner", alone] if "greedy" in baselines and not implicit else [])}
-    if isinstance(policy, Planner):  # it is not its own baseline
-        wanted -= {"planner"} if trained else {"planner", alone}
+    require(not implicit or "planner" not in named, f"The planner cannot be a baseline here: {implicit}.")
     effort = replace(resolve_effort(simulator, policy, measure, trajectories, contrasts, seed), by_stage=True)
     effort = affordable(effort.at_most(200 if effort.adaptive else 1_000)) if effort.contrasts else effort
-    iterations = iterations or default_iterations(trained, problem.horizon)
+    iterations = iterations or default_iterations(policy.policy, problem.horizon)
+    goal, needs_posterior = Goal(**policy.weights), bool(rule or not effort.contrasts)
 
+    ready = {"policy": policy} | given | ({} if implicit else _planners(policy, problem, named, seed))
+    to_make = [name for name in BASELINES if name in named and (implicit or name != "greedy")]
     scores = {}
-    for name in ("policy", *(name for name in ORDER if name in wanted)):
+    for name in [*ready, *to_make]:
         if progress:
-            subject = f"Scoring the {type(policy).__name__.lower()}"
-            print(subject if name == "policy" else f"Preparing the {name} baseline", file=sys.stderr)
-        # Who picks the designs, and whose posterior is scored on them.
+            doing = f"Scoring the {policy.kind}" if name == "policy" else f"Preparing the {name} baseline"
+            print(doing, file=sys.stderr)
+        # The designer picks the designs, and the believer's posterior is scored on them.
         designer: Designer
         believer: Advisor | None
-        if name == "random":
-            designer, believer = simulator.random, None if effort.contrasts and not rule else policy
-            if isinstance(believer, Policy):
-                believer = refit_for_random(believer, simulator, BATCHES * iterations, seed)
+        if name in ready:
+            designer, believer = ready[name].designer(), ready[name]
+        elif name == "random":
+            designer, believer = simulator.random, policy if needs_posterior else None
+            if needs_posterior and not policy.exact_posterior:
+                believer = refit_for_random(policy.policy, simulator, BATCHES * iterations, seed)
         else:
-            if name == "policy":
-                believer = policy
-            elif name == "fixed" or implicit:
-                believer = train_baseline(name, trained, problem, goal, iterations, seed, bank_dir, progress)
-            else:
-                believer = Planner(problem, trained if name == "planner" else None, goal=goal, seed=seed)
-                believer.greedy = name == "greedy"
-            designer = designer_of(believer)
-            if name == "fixed" and isinstance(policy, Planner) and (rule or not effort.contrasts):
-                believer = policy
-        slow = isinstance(believer, Planner)
-        own = effort.at_most(planner_trajectories(problem.horizon, DECISIONS)) if slow else effort
+            trained = train_baseline(name, policy.policy, problem, goal, iterations, seed, bank_dir, progress)
+            designer, believer = trained.designer(), policy if needs_posterior and policy.exact_posterior else trained
         stops = Stops(rule, believer) if rule and believer else None
+        own = effort.affordable_for(believer, DECISIONS)
         scores[name] = score_designer(
-            simulator, designer, believer, weights, own, seed, stops.update if stops else None
+            simulator, designer, believer, policy.weights, own, seed, stops.update if stops else None
         )
         scores[name] |= {"stopping": stops.compute()} if stops else {}
-    subject = "policy" if isinstance(policy, Policy) else "planner"
-    comparison = Comparison.of(scores, problem.horizon, iterations, subject, not implicit, problem.batch)
+    comparison = Comparison.of(scores, problem.horizon, iterations, policy.kind, not implicit, problem.batch)
+    if policy.policy is None:
+        comparison["labels"] = {"planner": "planner"}
     comparison["until"] = None if rule is None else str(rule)
     return comparison
+
+
+def _split(baselines: Sequence[str | Advisor], problem: Problem) -> tuple[set[str], dict[str, Advisor]]:
+    """The baselines that are names, and those that are advisors, each under a name of its own."""
+    known = (*BASELINES, "planner")
+    named: set[str] = set()
+    given: dict[str, Advisor] = {}
+    for baseline in [baselines] if isinstance(baselines, str | Advisor) else baselines:
+        if isinstance(baseline, Advisor):
+            simulator_for(baseline, problem)
+            base = f"given {baseline.name}" if baseline.name in NAMES else baseline.name
+            numbered = (f"{base} {number}" for number in range(2, len(given) + 2))
+            given[next(name for name in (base, *numbered) if name not in given)] = baseline
+        else:
+            require(
+                isinstance(baseline, str) and baseline in known,
+                f"baselines holds {repr(baseline)[:80]}; choose among {', '.join(known)}, or give an advisor.",
+            )
+            named.add(baseline)
+    return named, given
+
+
+def _planners(advisor: Advisor, problem: Problem, named: set[str], seed: int) -> dict[str, Advisor]:
+    """The baselines that are planners: with the advisor's policy, alone, and greedy. None repeats the advisor."""
+    alone = "alone" if reach(problem) > 1 else "greedy"  # where nothing can be prepared, the planner is greedy
+    wanted = {"planner", alone, "greedy"} if "greedy" in named else named & {"planner"}
+    if advisor.policy is None:  # "planner" is then the planner alone, which is scored once
+        wanted -= {alone} if "planner" in named else {"planner"}
+    planners: dict[str, Advisor] = {}
+    for name in (name for name in NAMES if name in wanted):
+        planner = Planner(problem, advisor.policy if name == "planner" else None, goal=advisor.weights, seed=seed)
+        planner.greedy = name == "greedy"
+        if not advisor.duplicates(planner):
+            planners[name] = planner
+    return planners

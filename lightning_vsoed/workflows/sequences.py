@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ..advisors.policy import Policy
-from ..evaluation.scoring import designer_of, goal_weights
 from ..inference.likelihood import ModelLikelihood
 from ..seeding import seeded
 from ..simulation.designer import Designer, Proposal
@@ -28,7 +27,7 @@ def _sequences(policy: Policy, simulator: Simulator) -> Tensor:
     space = simulator.problem.design
     upper = (torch.rand(SEQUENCES, space.size) < 0.5).unique(dim=0)
     designers: list[tuple[Designer, int]] = [
-        (designer_of(policy), SEQUENCES),
+        (policy.designer(), SEQUENCES),
         (simulator.random, SEQUENCES),
         (lambda history: Proposal(space.corner(upper, history.designs)), len(upper)),
     ]
@@ -45,10 +44,10 @@ def rough_utility(policy: Policy, simulator: Simulator, sequence: Tensor, contra
     with seeded(seed, "fixed"):
         batch, belief = simulator.roll_out(replay(sequence), RUNS, "train"), policy.agent.belief
         log_q, log_priors = belief.assess(batch).log_q, belief.log_priors(batch)
-        gains = {target: (log_q[target][:, -1] - log_priors[target]).mean() for target in goal_weights(policy)}
+        gains = {target: (log_q[target][:, -1] - log_priors[target]).mean() for target in policy.weights}
         if contrastive and len(simulator.problem.models) == 1:
             likelihood = ModelLikelihood(simulator)
             draws = torch.cat([batch.parameters[:, None], likelihood.prior_draws(127).expand(RUNS, -1, -1)], 1)
             spce = likelihood.log_prob(draws, batch.history()).log_softmax(1)[:, 0].mean() + math.log(128)
             gains["parameters"] = gains["parameters"].fmax(spce)
-    return sum(w * gains[target] for target, w in goal_weights(policy).items()) - batch.costs.sum(1).mean()
+    return sum(w * gains[target] for target, w in policy.weights.items()) - batch.costs.sum(1).mean()

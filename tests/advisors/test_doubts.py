@@ -66,7 +66,7 @@ def test_every_way_to_a_posterior_warns(policy, cli, history, message):
 def test_its_own_runs_seldom_raise_an_alarm_even_with_rounded_designs(policy):
     runs = problems.roll_out(LEVEL, policy, 500, seed=1)
     assert not said(lambda: policy.posterior(runs.designs.round(decimals=2), runs.observations))
-    assert sum(bool(policy.doubts(runs.history()[i : i + 1])) for i in range(100)) <= 2
+    assert sum(bool(policy.diagnose(runs.history()[i : i + 1])) for i in range(100)) <= 2
 
 
 def test_a_policy_with_no_forecast_still_warns_of_far_designs(policy):

@@ -1,0 +1,134 @@
+"""All that experiments, scores, reports and the server may ask of an advisor."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from ..errors import InputError, require
+from ..problem.goal import Goal
+from ..problem.problem import Problem
+from ..problem.spec import ProblemSpec
+from ..problem.trajectories import History, Trajectories
+from ..problem.variables import columns
+from ..simulation.designer import Designer, Proposal
+from ..simulation.simulator import Simulator
+from .checks import Diagnosis
+from .columns import context_numbers, history_columns
+from .posterior import Beliefs
+
+
+class Judge(Protocol):
+    """The posterior densities by which a variational bound is taken, after each of ``stages``."""
+
+    stages: list[int]
+
+    def assess(self, batch: Trajectories) -> Any:
+        """An object whose ``log_q`` holds, by target, the log posterior of the truth: ``[batch, stages]``."""
+
+    def log_priors(self, batch: Trajectories) -> dict[str, Tensor]:
+        """By target, the log prior of the truth: ``[batch]``."""
+
+
+class AdvisorContract(ABC):
+    """What differs between advisors. Only ``propose`` has no default; :class:`Advisor` adds what users call."""
+
+    #: What sentences call it, as in "this planner".
+    kind = "advisor"
+    #: What its designs are meant to teach, and so what a score measures.
+    goal = Goal()
+    #: The trained ``Policy`` that it is or that it uses, if any.
+    policy: Any = None
+    #: Whether a history may have readings that were lost.
+    takes_missing = True
+    #: Whether any number of designs may be pending, and not only those of one round.
+    plans_ahead = False
+    #: Whether designs and posteriors cost a pass through a network, so that scores can afford many runs.
+    amortized = False
+    #: Whether its posterior holds for any designs, and not only for those that it was trained on.
+    exact_posterior = True
+
+    def __init__(self, problem: Problem | ProblemSpec, *, posterior_from: "AdvisorContract | None" = None) -> None:
+        spec = problem if isinstance(problem, ProblemSpec) else Simulator(problem).spec
+        self.spec, self.space, self.horizon = spec, spec.design_space(), spec.horizon
+        self.columns = history_columns(spec, self.space)
+        self.design_names = list(self.space.names)
+        self.observation_names = columns(spec.observations)
+        self.context_names = columns(spec.context)
+        self.model_names = [model.name for model in spec.models]
+        self.posterior_from = posterior_from
+        if posterior_from is not None:
+            require(
+                isinstance(posterior_from, AdvisorContract) and posterior_from.columns == self.columns,
+                f"posterior_from is {posterior_from!r}. Give an advisor for the same problem: vsoed.Planner(problem).",
+            )
+            self.takes_missing = self.takes_missing and posterior_from.takes_missing
+            self.exact_posterior, self.policy = posterior_from.exact_posterior, posterior_from.policy
+
+    @property
+    def name(self) -> str:
+        """Its row in a comparison, where it is a baseline."""
+        return type(self).__name__ if self.kind == "advisor" else self.kind
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """The goal's weights above 0, by target."""
+        return self.spec.weights(self.goal)
+
+    @abstractmethod
+    def propose(self, history: History) -> Tensor:
+        """The next design after each of a batch of checked histories, ``[batch, design]``."""
+
+    def believe(self, history: History) -> Beliefs:
+        """The posteriors after a batch of checked histories."""
+        if self.posterior_from is None:
+            raise InputError(f"This {self.kind} has no posterior. Make it with posterior_from=vsoed.Planner(problem).")
+        return self.posterior_from.believe(history)
+
+    def has_posterior(self, stage: int) -> bool:
+        """Whether ``believe`` answers after this many experiments."""
+        if self.posterior_from is None:
+            return type(self).believe is not AdvisorContract.believe
+        return self.posterior_from.has_posterior(stage)
+
+    def diagnose(self, history: History) -> list[Diagnosis]:
+        """What is possible in the histories, but unlike what was expected. It may raise a ``RefusedResult``."""
+        return [] if self.posterior_from is None else self.posterior_from.diagnose(history)
+
+    def judge(self) -> Judge | None:
+        """Its posterior's own densities, if it has some. Without them, a score fits densities to its draws."""
+        return None if self.posterior_from is None else self.posterior_from.judge()
+
+    def designer(self) -> Designer:
+        """``propose``, for one simulated batch at a time."""
+        return lambda history: Proposal(self.checked_design(history))
+
+    def duplicates(self, other: "AdvisorContract") -> bool:
+        """Whether ``other`` is the same method, so that one is no baseline for the other."""
+        return other is self
+
+    def checked_design(self, history: History) -> Tensor:
+        """What ``propose`` gives, in float64, if it is a design of this problem for each history."""
+        design, where = self.propose(history), f"{type(self).__name__}.propose()"
+        expected = (len(history), self.space.size)
+        if not isinstance(design, Tensor) or design.shape != expected:
+            found = f"shape {tuple(design.shape)}" if isinstance(design, Tensor) else f"a {type(design).__name__}"
+            names = ", ".join(self.design_names)
+            raise InputError(f"{where} returned {found}; expected a tensor {expected}, with the columns {names}.")
+        design = design.detach().cpu().double()
+        require(design.isfinite().all(), f"{where} returned a design that is not finite at stage {history.stage}.")
+        if fault := self.space.first_fault(design[:, None]):
+            raise InputError(f"{where} at stage {history.stage}: {fault}")
+        return design
+
+    def read_context(self, given: Mapping[str, Any] | None, recorded: Mapping[str, float]) -> list[float]:
+        """The context's numbers, from a user's dict and from those that a history holds."""
+        return context_numbers(self.columns, given, recorded)
+
+
+def why_no_posterior(advisor: AdvisorContract) -> str:
+    """For an advisor that lacks one at some stage."""
+    if advisor.has_posterior(advisor.horizon):
+        return f"This {advisor.kind} has a posterior only after the last experiment"
+    return f"This {advisor.kind} has no posterior"
