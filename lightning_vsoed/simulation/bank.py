@@ -1,11 +1,12 @@
 """Simulations generated ahead of training, in memory-mapped shards.
 
 A bank's folder holds ``bank.json`` and, for each shard, ``{train,test}-NNNNN.npy``: a NumPy record
-array with one field for each parameter (``p.NAME``) and each result (``r.NAME``).
+array with one field for each parameter (``p.NAME``) and each result (``r.NAME``). ``simulator.json``
+is the fingerprint of the code that made them.
 """
 
+import contextlib
 import functools
-import hashlib
 import inspect
 import json
 import math
@@ -25,6 +26,8 @@ from ..problem.distributions import unvalidated
 from ..problem.model import Bank, Model
 from ..problem.variables import Named
 from ..seeding import seeded
+from .cache import RECORD, SimulatorIdentity, prior_digest
+from .fingerprint import digest
 from .outputs import outcomes, realize, require_finite, tensor_of
 
 FORMAT, VERSION = "lightning-vsoed bank", 1
@@ -67,22 +70,40 @@ class BankStore:
         # With twenty shards or more, a killed run loses little work and the progress bar moves.
         self.shard = min(MAX_SHARD, max(64, self.bank.size // 20))
         self.settings = _settings(model, self.bank)
-        if root is None:
-            key = json.dumps([self.settings, _source(self.bank.simulate), _source(self.bank.keep)], sort_keys=True)
-            self.folder = cache_folder() / f"{self.bank.name}-{hashlib.sha256(key.encode()).hexdigest()[:12]}"
-        else:
-            self.folder = Path(root) / self.bank.name
+        self.root = root
         self._maps: dict[str, list[np.ndarray]] = {}
+
+    @functools.cached_property
+    def identity(self) -> SimulatorIdentity:
+        functions = {"simulate": self.bank.simulate, "keep": self.bank.keep}
+        return SimulatorIdentity(functions, self.settings | {"draws": prior_digest(self.model)})
+
+    @functools.cached_property
+    def folder(self) -> Path:
+        if self.root is not None:
+            return Path(self.root) / self.bank.name
+        folder = self.identity.folder(self.bank.name)
+        # Earlier releases named the folder by the functions' text alone, which two simulators can share.
+        key = json.dumps([self.settings, _source(self.bank.simulate), _source(self.bank.keep)], sort_keys=True)
+        older = cache_folder() / f"{self.bank.name}-{digest(key)[:12]}"
+        if folder.exists() or not older.exists():
+            return folder
+        if not (older / RECORD).exists() and self._reproduces(older):
+            self.identity.record(older)
+        return folder if self.identity.difference(older) else older
 
     def generate(self, resume: bool = True) -> None:
         """Write the shards that are missing or damaged; without ``resume``, only a whole new bank."""
-        if self._has_manifest() and not any(self._bad_shards()):
-            return
+        if self._has_manifest():
+            self._require_same_simulator()
+            if not any(self._bad_shards()):
+                return
         self.folder.mkdir(parents=True, exist_ok=True)
         with FileLock(self.folder / ".lock"):
             if not self._has_manifest():
                 require(not any(self.folder.glob("*.npy")), f"{self.folder} holds arrays but no bank.json.")
                 manifest = {"format": FORMAT, "version": VERSION, "shard": self.shard, "settings": self.settings}
+                self.identity.record(self.folder)
                 write_whole(self.folder / "bank.json", json.dumps(manifest, indent=2))
             elif not resume:
                 self._require_whole()
@@ -91,9 +112,11 @@ class BankStore:
             done = total - sum(self._rows(*shard) for shard in todo)
             with tqdm(desc=f"Simulating {self.bank.name}", total=total, initial=done, unit_scale=True) as bar:
                 for split, index in todo:
-                    with seeded(self.bank.seed, "bank", self.bank.name, split, index):
-                        self._write(self._path(split, index), *presimulate(self.model, self._rows(split, index)))
-                    bar.update(self._rows(split, index))
+                    with self.identity.watching(self.folder):
+                        rows = self._simulate(split, index)
+                    with replacing(self._path(split, index)) as file:
+                        np.save(file, rows)
+                    bar.update(len(rows))
 
     def read(self, split: str, start: int, count: int) -> tuple[Named, Named]:
         """Parameters and results from row ``start`` on. Training wraps around; scoring may not."""
@@ -139,6 +162,29 @@ class BankStore:
         self.shard = shard
         return True
 
+    def _require_same_simulator(self) -> None:
+        """A folder that the user chose may hold the bank of other code. One without a record is taken as it is."""
+        if not (self.folder / RECORD).exists() or not (difference := self.identity.difference(self.folder)):
+            return
+        require(
+            self._reproduces(self.folder),
+            f"The bank in {self.folder} was made by another simulator: {difference}, and so do its results. Choose "
+            f"another data.bank_dir, or delete that folder. If it is the same simulator, delete only its {RECORD}.",
+        )
+        with contextlib.suppress(OSError):  # a shared folder may be read-only
+            self.identity.record(self.folder)
+
+    def _reproduces(self, folder: Path) -> bool:
+        """Whether the simulator gives the first shard in ``folder`` again, from the same seed."""
+        try:
+            stored = np.load(folder / "train-00000.npy")
+        except (OSError, ValueError, EOFError):
+            return False
+        rows = self._simulate("train", 0)
+        if (rows.dtype, rows.shape) != (stored.dtype, stored.shape):
+            return False
+        return all(np.allclose(rows[name], stored[name], rtol=1e-5, atol=0) for name in rows.dtype.names or ())
+
     def _require_whole(self) -> None:
         for split, index, why in self._bad_shards():
             raise InputError(
@@ -173,16 +219,17 @@ class BankStore:
             raise ValueError("not this bank's shard")
         return rows
 
-    @staticmethod
-    def _write(path: Path, parameters: Named, results: Named) -> None:
+    def _simulate(self, split: str, index: int) -> np.ndarray:
+        """The rows of one shard, which has a random stream of its own."""
+        with seeded(self.bank.seed, "bank", self.bank.name, split, index):
+            parameters, results = presimulate(self.model, self._rows(split, index))
         fields = {f"p.{k}": x.numpy() for k, x in parameters.items()} | {
             f"r.{k}": x.numpy() for k, x in results.items()
         }
         rows = np.empty(len(next(iter(fields.values()))), [(k, x.dtype, x.shape[1:]) for k, x in fields.items()])
         for name, values in fields.items():
             rows[name] = values
-        with replacing(path) as file:
-            np.save(file, rows)
+        return rows
 
 
 def _settings(model: Model, bank: Bank) -> dict[str, Any]:
@@ -199,7 +246,7 @@ def _settings(model: Model, bank: Bank) -> dict[str, Any]:
 
 
 def _source(function: Any) -> str:
-    """A function's own text, so that the cache does not serve a bank from before an edit."""
+    """A function's own text, as earlier releases put it in a folder's name."""
     if isinstance(function, functools.partial):
         plain = [x for x in (*function.args, *function.keywords.values()) if isinstance(x, int | float | str)]
         return _source(function.func) + repr(plain)

@@ -1,6 +1,5 @@
 """A network that stands in for a slow solver, fitted to a bank of its runs."""
 
-import hashlib
 import itertools
 import math
 import sys
@@ -21,6 +20,7 @@ from ..numerics.fitting import minimize
 from ..problem.model import Bank, Model
 from ..seeding import seeded
 from .bank import BankStore
+from .fingerprint import digest
 from .probe import coarse_outcome
 
 BATCH = 512
@@ -106,7 +106,7 @@ class Surrogate(nn.Module):
         x, y = _examples(store, "test", inputs, output, points)
         dtype = torch.float64 if model.coarse or coarse_outcome(y, y) else torch.float32
         x, y = x.to(dtype), y.to(dtype)
-        key = hashlib.sha256(repr([list(inputs), output, points, list(hidden), steps]).encode()).hexdigest()[:12]
+        key = digest(repr([list(inputs), output, points, list(hidden), steps]))[:12]
         path = store.folder / f"surrogate-{key}.safetensors"
         with seeded(bank.seed, "surrogate"), FileLock(store.folder / ".surrogate.lock"):
             surrogate = cls(inputs, x.shape[1], y.shape[1:], hidden, dtype)
