@@ -4,6 +4,8 @@ import codecs
 import os
 import re
 import shutil
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -14,6 +16,7 @@ from .errors import InputError, require
 
 StrPath = str | os.PathLike[str]
 
+RENAME_PAUSES = tuple(0.01 * 2**n for n in range(8))  # in seconds, 2.5 in all
 _MARKS = (  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -50,15 +53,37 @@ def replacing(path: StrPath, last_check: Callable[[], None] | None = None) -> It
         with open(partial, "wb") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
-        if last_check:
-            last_check()
+            _sync(file.fileno())
         with suppress(OSError):  # the file is new, or its file system has no permissions
             shutil.copymode(path, partial)
-        os.replace(partial, path)
+        _rename(partial, path, last_check)
         _sync_folder(path.parent)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _rename(source: Path, target: Path, last_check: Callable[[], None] | None) -> None:
+    """Windows refuses while any program has ``target`` open, which a reader or a virus scanner does only briefly."""
+    for pause in (*(RENAME_PAUSES if sys.platform == "win32" else ()), None):
+        if last_check:
+            last_check()
+        try:
+            return os.replace(source, target)
+        except PermissionError:
+            if pause is None:
+                raise
+            time.sleep(pause)
+
+
+def _sync(handle: int) -> None:
+    """On macOS, fsync leaves the data in the drive's cache. F_FULLFSYNC does not, but some file systems lack it."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with suppress(OSError):
+            fcntl.fcntl(handle, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(handle)
 
 
 def make_folder(folder: Path) -> None:
@@ -74,7 +99,7 @@ def _sync_folder(folder: Path) -> None:
     with suppress(OSError):
         handle = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(handle)
+            _sync(handle)
         finally:
             os.close(handle)
 

@@ -40,13 +40,9 @@ def run(command: str, args: list[str]) -> None:
         all(map(importlib.util.find_spec, ("fastapi", "uvicorn"))),
         'The server needs FastAPI and uvicorn. In your clone of lightning-vsoed, run: pip install ".[serve]"',
     )
-    from ..serve.guard import is_loopback
+    from ..serve.guard import as_browsers_send, is_loopback
 
-    host, token, origins = (
-        options.host,
-        options.token or None,
-        [url.rstrip("/").lower() for url in options.allow_origin],
-    )
+    host, token = options.host, options.token or None
     if not (options.problem or options.config):
         require(options.policy, "Give a policy, or --problem FILE.py for the planner, or both.")
         unused = [name for name in ("horizon", "goal", "particles", "seed") if getattr(options, name)]
@@ -61,11 +57,7 @@ def run(command: str, args: list[str]) -> None:
         "A token is 16 to 256 letters, digits and -._~+/=. "
         'To make one: python -c "import secrets; print(secrets.token_hex())"',
     )
-    for origin in origins:
-        require(
-            re.fullmatch(r"https?://[\w.:\[\]-]+", origin), f"--allow-origin is {origin}; write it as http://HOST:PORT."
-        )
-    _serve(options, token, origins)
+    _serve(options, token, [as_browsers_send(url) for url in options.allow_origin])
 
 
 def _serve(options: argparse.Namespace, token: str | None, origins: list[str]) -> None:

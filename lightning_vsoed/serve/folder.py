@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import os
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,10 +14,7 @@ from starlette.exceptions import HTTPException
 from .. import limits
 from ..errors import InputError, require
 from ..files import StrPath, make_folder, read_bytes, replacing, write_whole
-
-NAME_LENGTH, NAME_BYTES = 64, 200
-_NAME = re.compile(r"\w([\w .+()-]*[\w+()-])?")
-_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d) *(\..*)?", re.IGNORECASE)  # no files on Windows
+from .names import require_valid, spelled_as_stored
 
 
 class Folder:
@@ -40,7 +36,10 @@ class Folder:
 
     def names(self) -> list[str]:
         """Spreadsheets keep their locks under names that begin with a dot or a tilde."""
-        return sorted(path.stem for path in self.path.glob("[!.~]*.csv"))
+        return [file[:-4] for file in os.listdir(self.path) if file.endswith(".csv") and file[0] not in ".~"]
+
+    def stored_name(self, name: str) -> str:
+        return spelled_as_stored(name, self.names())
 
     def history(self, name: str) -> Path:
         return self._inside(name, f"{name}.csv")
@@ -63,14 +62,7 @@ class Folder:
             self._write(self._inside(name, "undone", name, f"{max(taken, default=0) + 1}.{suffix}"), own)
 
     def _inside(self, name: str, *parts: str) -> Path:
-        require(
-            len(name) <= NAME_LENGTH
-            and _NAME.fullmatch(name)
-            and len(name.encode()) <= NAME_BYTES
-            and not _DEVICES.fullmatch(name),
-            f"{name[:80]!r} cannot name an experiment. Use up to {NAME_LENGTH} letters, digits, spaces and ._-+(), "
-            "with a letter or a digit first and no dot or space last. Windows keeps some names, such as NUL.",
-        )
+        require_valid(name)
         path = self.path
         for part in parts:
             path /= part

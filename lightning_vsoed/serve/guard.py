@@ -1,7 +1,9 @@
 """Who may talk to the server, and how much they may send."""
 
+import contextlib
 import hmac
 import ipaddress
+import re
 from collections.abc import Sequence
 from urllib.parse import urlsplit
 
@@ -10,7 +12,10 @@ from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from ..errors import InputError
+
 BODY_BYTES = 2**20
+DEFAULT_PORTS = {"http": 80, "https": 443}
 CHALLENGE = {"WWW-Authenticate": "Bearer"}
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
@@ -25,6 +30,17 @@ def is_loopback(host: str | None) -> bool:
         return host == "localhost" or ipaddress.ip_address(host or "").is_loopback
     except ValueError:
         return False
+
+
+def as_browsers_send(origin: str) -> str:
+    """An origin in lower case and ASCII, without its scheme's default port (RFC 6454, section 6.2)."""
+    found = re.fullmatch(r"(https?)://([\w.-]+|\[[0-9a-f:.]+\])(?::([0-9]{1,5}))?/?", origin.lower())
+    if not found:
+        raise InputError(f"--allow-origin is {origin}; write it as http://HOST:PORT.")
+    scheme, host, port = found[1], found[2], int(found[3] or DEFAULT_PORTS[found[1]])
+    with contextlib.suppress(UnicodeError):  # no browser can be at such a host
+        host = host.encode("idna").decode()
+    return f"{scheme}://{host}" + ("" if port == DEFAULT_PORTS[scheme] else f":{port}")
 
 
 class Guard:
@@ -53,7 +69,8 @@ class Guard:
         async def receiving() -> Message:
             return unread.pop() if unread else await receive()
 
-        await self.app(scope, receiving, sending)
+        # HEAD is answered as GET is. The HTTP server keeps its own scope, and so leaves the body out.
+        await self.app({**scope, "method": "GET"} if scope["method"] == "HEAD" else scope, receiving, sending)
 
     def _admit(self, path: str, headers: Headers) -> None:
         host, origin = headers.get("host", ""), headers.get("origin")

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import lightning_vsoed as vsoed
+from lightning_vsoed.serve.guard import as_browsers_send
 
 FILE, TOKEN = Path("lab/a.csv"), "0123456789abcdef"
 pytestmark = pytest.mark.filterwarnings("ignore:The designs are far")
@@ -240,6 +241,58 @@ def test_the_routes_are_described(client):
     assert {"/experiments", "/experiments/{name}", "/experiments/{name}/results"} <= paths.keys()
     described = client.get("/openapi.json").json()["components"]["schemas"]["Status"]["properties"]
     assert described.keys() == client.ask().keys()
+
+
+def test_the_description_covers_the_problem_the_posterior_and_the_token(client):
+    page, summary, problem = (
+        client.get("/openapi.json").json(),
+        client.ask()["posterior"],
+        client.get("/problem").json(),
+    )
+    fields = {name: schema["properties"].keys() for name, schema in page["components"]["schemas"].items()}
+    assert fields["PosteriorSummary"] >= {"level", "model", "parameters", "models"} <= summary.keys()
+    assert fields["Marginal"] >= {"mean", "sd", "low", "high"} <= summary["parameters"]["rate"].keys()
+    assert fields["ProblemDescription"] == problem.keys() and fields["ColumnDescription"] == problem["design"][0].keys()
+    assert "ProblemDescription" in json.dumps(page["paths"]["/problem"]["get"]["responses"]["200"])
+    assert page["components"]["securitySchemes"]["HTTPBearer"]["scheme"] == "bearer"
+    assert all(route["security"] == [{"HTTPBearer": []}] for path in page["paths"].values() for route in path.values())
+
+
+@pytest.mark.parametrize("path", ["/", "/page/style.css", "/experiments", "/experiments/a", "/problem"])
+def test_head_is_answered_as_get_is(client, path):
+    head, get = client.head(path), client.get(path)
+    assert (head.status_code, head.content, head.headers) == (200, b"", get.headers)
+
+
+@pytest.mark.parametrize(
+    ("given", "sent"),
+    [
+        ("https://Task.example:443/", "https://task.example"),
+        ("http://task.example:80", "http://task.example"),
+        ("http://task.example:443", "http://task.example:443"),
+        ("http://[::1]:80", "http://[::1]"),
+        ("https://bücher.example", "https://xn--bcher-kva.example"),
+    ],
+)
+def test_an_allowed_origin_is_spelled_as_browsers_send_it(given, sent):
+    assert as_browsers_send(given) == sent
+
+
+@pytest.mark.parametrize("name", ["नमूना 1", "ตัวอย่างที่", "می\u200cشود", "COM10"])
+def test_a_name_may_be_in_any_script(client, name):
+    assert client.tell(0, {"signal": 0.9}, name=name)["stage"] == 1 and Path(f"lab/{name}.csv").exists()
+
+
+@pytest.mark.parametrize("name", ["COM¹", "lpt³.old", "nul .x", "\u0301a", "AB", "aB"])
+def test_a_name_that_another_system_would_misread_is_refused(client, name):
+    client.tell(0, {"signal": 0.9}, name="ab")
+    before = on_disk()
+    assert name in client.tell(0, {"signal": 0.5}, name=name, status=422)["detail"] and on_disk() == before
+
+
+def test_a_name_is_the_same_however_its_accents_are_composed(client):
+    Path("lab/Zoe\u0308.csv").write_text("time,signal\n1,0.5\n")
+    assert client.tell(1, {"signal": 0.4}, name="Zo\u00eb")["stage"] == 2 and len(list(Path("lab").glob("*.csv"))) == 1
 
 
 @pytest.mark.parametrize(

@@ -23,27 +23,36 @@ def policy(decay_policy):
     return Path("policy.safetensors").resolve()
 
 
-@pytest.mark.parametrize(
-    ("language", "needs", "command", "rows"),
-    [
-        ("sh", "curl", ["sh", "-ec"], 1),
-        ("python", None, [sys.executable, "-c"], 5),
-        ("js", "node", ["node", "--input-type=module", "-e"], 5),
-    ],
-)
-def test_the_manuals_client_runs(policy, decay_policy, language, needs, command, rows):
-    if needs:
+COMMANDS = {"sh": ["sh", "-ec"], "python": [sys.executable, "-c"], "js": ["node", "--input-type=module", "-e"]}
+
+
+def run_client(language, address, measurement=None):
+    """The manual's client, perhaps with another expression for its measurement."""
+    if needs := {"sh": "curl", "js": "node"}.get(language):
         program(needs)
     clients = (ROOT / "docs" / "serve.md").read_text(encoding="utf-8").partition("## Clients")[2]
-    code = re.search(rf"```{language}\n(.*?)```", clients, re.DOTALL)[1]
+    code = re.search(rf"```{language}\n(.*?)```", clients, re.DOTALL)[1].replace("http://127.0.0.1:8765/", address)
+    code = re.sub(r"[Mm]ath\.exp\(.*?\)", measurement, code) if measurement else code
+    direct = os.environ | {"no_proxy": "*", "NO_PROXY": "*"}
+    return subprocess.run([*COMMANDS[language], code], capture_output=True, text=True, timeout=120, env=direct)
+
+
+@pytest.mark.parametrize(("language", "rows"), [("sh", 1), ("python", 5), ("js", 5)])
+def test_the_manuals_client_runs(policy, decay_policy, language, rows):
     with served(policy) as (address, process):
-        code, direct = code.replace("http://127.0.0.1:8765/", address), os.environ | {"no_proxy": "*", "NO_PROXY": "*"}
-        result = subprocess.run([*command, code], capture_output=True, text=True, timeout=120, env=direct)
+        result = run_client(language, address)
         os.kill(process.process.pid, signal.SIGTERM)
         assert process.result().returncode == 0
     assert result.returncode == 0 and "amplitude" in result.stdout, result.stderr
     (file,) = Path("lab").glob("*.csv")
     assert decay_policy.start(file).stage == rows
+
+
+@pytest.mark.parametrize(("language", "nan"), [("python", "math.nan"), ("js", "NaN")])
+def test_the_manuals_client_stops_at_a_nan_and_prints_warnings(policy, language, nan):
+    with served(policy) as (address, _):
+        assert run_client(language, address, nan).returncode and not list(Path("lab").glob("*.csv"))
+        assert "Check its unit" in run_client(language, address, "40").stderr
 
 
 def test_kills_under_load_lose_and_double_nothing(policy):
