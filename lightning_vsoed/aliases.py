@@ -20,6 +20,8 @@ TENSORS = {
     "actor.pattern.rows": "actor.learned_offsets.rows",
     "actor.homes": "actor.fixed_offsets",
 }
+#: What a policy file calls the tensors of its predictive check: their prefix, and stored name -> present name.
+CHECK_PREFIX, CHECK_TENSORS = "watch.", {"bars": "thresholds"}
 
 
 def present_settings(settings: Mapping[str, Any], path: str = "") -> dict[str, Any]:
@@ -72,3 +74,15 @@ def _to_present_names(module: Any, tensors: dict[str, Any], prefix: str, *_: Any
     for stored, present in TENSORS.items():
         if prefix + stored in tensors:
             tensors[prefix + present] = tensors.pop(prefix + stored)
+
+
+def stored_check_tensors(tensors: Mapping[str, Any]) -> dict[str, Any]:
+    """The ``state_dict`` of a policy's predictive check, under the names that files hold."""
+    stored = {present: former for former, present in CHECK_TENSORS.items()}
+    return {CHECK_PREFIX + stored.get(name, name): tensor for name, tensor in tensors.items()}
+
+
+def present_check_tensors(tensors: Mapping[str, Any]) -> dict[str, Any]:
+    """That ``state_dict`` again, from all the tensors of a policy file."""
+    own = {name.removeprefix(CHECK_PREFIX): x for name, x in tensors.items() if name.startswith(CHECK_PREFIX)}
+    return {CHECK_TENSORS.get(name, name): tensor for name, tensor in own.items()}

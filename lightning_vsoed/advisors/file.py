@@ -12,7 +12,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 
 from .. import limits
-from ..aliases import stored_settings
+from ..aliases import CHECK_PREFIX, present_check_tensors, stored_check_tensors, stored_settings
 from ..errors import InputError, require
 from ..files import StrPath, write_whole
 from ..networks.agent import Agent
@@ -20,7 +20,7 @@ from ..networks.layers import weight_allowance
 from ..networks.settings import AgentSpec
 from ..problem.goal import Goal
 from ..seeding import seeded
-from .watch import Watch
+from .predictive_check import PredictiveCheck
 
 FORMAT, VERSION = "lightning-vsoed policy", 3
 
@@ -43,19 +43,19 @@ class Provenance:
     scores: dict[str, Any] = field(default_factory=dict)
 
 
-def write_policy(path: StrPath, agent: Agent, provenance: Provenance, watch: Watch | None = None) -> None:
+def write_policy(path: StrPath, agent: Agent, provenance: Provenance, check: PredictiveCheck | None = None) -> None:
     metadata = {
         "format": FORMAT,
         "format_version": str(VERSION),
         "spec": msgspec.json.encode(stored_settings(msgspec.to_builtins(agent.spec))).decode(),
         "provenance": json.dumps(msgspec.to_builtins(provenance, enc_hook=str)),
     }
-    weights = agent.state_dict() | ({} if watch is None else watch.state_dict(prefix="watch."))
+    weights = agent.state_dict() | ({} if check is None else stored_check_tensors(check.state_dict()))
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in weights.items()}
     write_whole(path, safetensors.torch.save(tensors, metadata))
 
 
-def read_policy(path: StrPath) -> tuple[Agent, Provenance, Watch | None]:
+def read_policy(path: StrPath) -> tuple[Agent, Provenance, PredictiveCheck | None]:
     try:
         size = os.stat(path).st_size
         with open(path, "rb") as raw:
@@ -92,7 +92,9 @@ def read_policy(path: StrPath) -> tuple[Agent, Provenance, Watch | None]:
         raise InputError(f"{path} is a damaged policy file: {' '.join(str(error).split())[:300]}") from None
 
 
-def _build(metadata: dict[str, str], tensors: dict[str, torch.Tensor]) -> tuple[Agent, Provenance, Watch | None]:
+def _build(
+    metadata: dict[str, str], tensors: dict[str, torch.Tensor]
+) -> tuple[Agent, Provenance, PredictiveCheck | None]:
     spec = msgspec.json.decode(metadata["spec"], type=AgentSpec)
     if spec.encoder.second_look is None:  # versions 1 and 2 may leave out their default
         spec = replace(spec, encoder=replace(spec.encoder, second_look=True))
@@ -101,15 +103,15 @@ def _build(metadata: dict[str, str], tensors: dict[str, torch.Tensor]) -> tuple[
     require(0 <= provenance.seconds < math.inf and provenance.iterations >= 0, "its training time is not valid")
     with weight_allowance(sum(tensor.numel() for tensor in tensors.values())), seeded("load"):
         agent = Agent(spec)
-        watched = {name.removeprefix("watch."): x for name, x in tensors.items() if name.startswith("watch.")}
-        watch = Watch(agent, watched["scaling"].numel() // 2).requires_grad_(False) if watched else None
+        of_check = present_check_tensors(tensors)
+        check = PredictiveCheck(agent, of_check["scaling"].numel() // 2).requires_grad_(False) if of_check else None
     built = agent.state_dict()
     for name, tensor in tensors.items():
         require(tensor.isfinite().all(), f"{name} is not finite")
         # Integer buffers are the flow's masks, which follow from the specification.
         require(name not in built or built[name].is_floating_point() or tensor.equal(built[name]), f"{name} is wrong")
-    agent.load_state_dict({name: tensor for name, tensor in tensors.items() if not name.startswith("watch.")})
-    if watch is not None:
-        watch.load_state_dict(watched)
-        watch.require_fit(agent)
-    return agent, provenance, watch
+    agent.load_state_dict({name: tensor for name, tensor in tensors.items() if not name.startswith(CHECK_PREFIX)})
+    if check is not None:
+        check.load_state_dict(of_check)
+        check.require_fit(agent)
+    return agent, provenance, check

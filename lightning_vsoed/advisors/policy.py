@@ -15,9 +15,9 @@ from ..problem.trajectories import History
 from ..simulation.designer import Designer
 from ..simulation.simulator import Simulator
 from .beliefs import NetworkBeliefs
-from .doubts import Doubter
+from .diagnostics import PolicyDiagnostics
 from .file import Provenance, read_policy, write_policy
-from .watch import Watch
+from .predictive_check import PredictiveCheck
 
 
 class Policy(Advisor):
@@ -30,12 +30,12 @@ class Policy(Advisor):
     kind = "policy"
     amortized, exact_posterior = True, False
 
-    def __init__(self, agent: Agent, provenance: Provenance, watch: Watch | None = None) -> None:
+    def __init__(self, agent: Agent, provenance: Provenance, check: PredictiveCheck | None = None) -> None:
         super().__init__(agent.spec.problem)
         self.agent, self.provenance = agent.cpu().requires_grad_(False), provenance
         self.goal, self.takes_missing = provenance.goal, agent.spec.lost
         set_bf16(agent, False)
-        self._doubter = Doubter(agent, watch)
+        self._diagnostics = PolicyDiagnostics(agent, check)
         self._latest: dict[bytes, Posteriors | None] = {}  # what the last design was chosen from
 
     @property
@@ -49,7 +49,7 @@ class Policy(Advisor):
 
     def save(self, path: StrPath) -> None:
         """Write one safetensors file, whole or not at all."""
-        write_policy(path, self.agent, self.provenance, self._doubter.watch)
+        write_policy(path, self.agent, self.provenance, self._diagnostics.check)
 
     @torch.inference_mode()
     def propose(self, history: History) -> Tensor:
@@ -74,14 +74,14 @@ class Policy(Advisor):
     def watching(self, simulator: Simulator) -> "Policy":
         """This policy, once it has learned from ``simulator`` which results should surprise it."""
         effort = self.provenance.iterations, self.provenance.trajectories
-        self._doubter = Doubter(self.agent, Watch.fit(self.agent, simulator, *effort))
+        self._diagnostics = PolicyDiagnostics(self.agent, PredictiveCheck.fit(self.agent, simulator, *effort))
         return self
 
     def has_posterior(self, stage: int) -> bool:
         return stage in self.agent.belief.stages
 
     def diagnose(self, history: History) -> list[Diagnosis]:
-        return self._doubter(history)
+        return self._diagnostics(history)
 
     def judge(self) -> Judge:
         return self.agent.belief

@@ -12,6 +12,7 @@ import msgspec
 
 from ..cases import BUILT_IN
 from ..errors import InputError, require, suggest
+from ..live.advisor import Advisor
 from ..problem.problem import Problem
 
 
@@ -23,15 +24,12 @@ def load_problem(reference: Any, args: Any) -> Problem:
     args = args or {}
     if reference in BUILT_IN:
         return built_in(reference, args)
-    source, _, name = (f"{reference}:problem" if reference.endswith(".py") else reference).rpartition(":")
     require(
-        source and name,
+        reference.endswith(".py") or all(reference.rpartition(":")),
         f'problem "{reference}" is not built in ({", ".join(BUILT_IN)}), and is not FILE.py:NAME or MODULE:NAME.'
         + suggest(reference, BUILT_IN),
     )
-    module = _import(source)
-    require(hasattr(module, name), f'{source} defines no "{name}".{suggest(name, dir(module))}')
-    found = getattr(module, name)
+    found = _named_object(reference, "problem")
     if callable(found):
         _require_arguments(found, args, reference)
         found = found(**args)
@@ -39,6 +37,24 @@ def load_problem(reference: Any, args: Any) -> Problem:
         require(not args, f"problem_args is given, but {reference} is not a function that could take it.")
     require(isinstance(found, Problem), f"{reference} gives a {type(found).__name__}, not a vsoed.Problem.")
     return found
+
+
+def load_advisor(reference: str) -> Advisor:
+    """``reference`` is ``module:name``, ``file.py:name``, or ``file.py`` for its ``advisor``."""
+    require(
+        reference.endswith(".py") or all(reference.rpartition(":")),
+        f'The advisor "{reference}" is not FILE.py, FILE.py:NAME or MODULE:NAME.',
+    )
+    found = _named_object(reference, "advisor")
+    require(isinstance(found, Advisor), f"{reference} is a {type(found).__name__}; name an instance of vsoed.Advisor.")
+    return found
+
+
+def _named_object(reference: str, default: str) -> Any:
+    source, _, name = (f"{reference}:{default}" if reference.endswith(".py") else reference).rpartition(":")
+    module = _import(source)
+    require(hasattr(module, name), f'{source} defines no "{name}".{suggest(name, dir(module))}')
+    return getattr(module, name)
 
 
 def built_in(name: str, args: dict[str, Any]) -> Problem:

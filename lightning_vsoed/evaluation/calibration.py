@@ -33,8 +33,8 @@ class Marginal:
     @property
     def ranks(self) -> Tensor:
         """The share of samples below the truth, with ties broken at random: uniform, if the posterior is calibrated."""
-        luck = torch.rand(len(self.truth), generator=torch.Generator().manual_seed(0))
-        ties = (luck * ((self.samples == self.truth).sum(0) + 1)).floor()
+        jitter = torch.rand(len(self.truth), generator=torch.Generator().manual_seed(0))
+        ties = (jitter * ((self.samples == self.truth).sum(0) + 1)).floor()
         return ((self.samples < self.truth).sum(0) + ties + 0.5) / (len(self.samples) + 1)
 
     def covered(self, levels: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ class Experiment:
         columns: Those of its table, each with a ``name``, a ``role``, a ``kind`` and ``labels``.
         context: What was known before the first experiment, by name.
         until: The stopping rule, if there is one.
-        warnings: All that is doubtful in the history as it stands.
+        warnings: All that is unexpected in the history as it stands.
     """
 
     def __init__(
@@ -213,7 +213,7 @@ class Experiment:
             raise InputError(f"{place or f'history, row {refusal.stage + 1}'}: {refusal.text}") from None
 
     def _accept(self, runs: list[Run], first: int, depth: int = 3) -> None:
-        """Make ``runs`` the history, if those from ``first`` on are allowed, and warn of what is newly doubtful."""
+        """Make ``runs`` the history, if those from ``first`` on are allowed, and warn of what is newly unexpected."""
         kept = runs[:first]
         for run in runs[first:]:
             place = run.place or f"history, row {len(kept) + 1}"

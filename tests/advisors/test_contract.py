@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import lightning_vsoed as vsoed
+from lightning_vsoed.cli.problems import load_advisor
 from lightning_vsoed.evaluation import report
 
 PROBLEM = problems.linear(horizon=3)
@@ -137,3 +138,12 @@ def test_only_the_advisors_package_asks_which_advisor_it_holds():
     asking = re.compile(r"isinstance\([^)]*\b(Policy|Planner|Protocol)\b")
     files = [path for path in problems.ROOT.glob("lightning_vsoed/*/*.py") if path.parent.name != "advisors"]
     assert [path.name for path in files if asking.search(path.read_text(encoding="utf-8"))] == []
+
+
+def test_the_rule_in_the_docs_runs_as_printed(monkeypatch, capsys):
+    page = (problems.ROOT / "docs/api.md").read_text(encoding="utf-8")
+    code = re.search(r"```python\n(class Doubling.*?)```", page, re.DOTALL)[1]
+    monkeypatch.setattr(vsoed, "evaluate", functools.partial(vsoed.evaluate, **FEW))
+    Path("rule.py").write_text(f"import torch\nimport lightning_vsoed as vsoed\n{code}", encoding="utf-8")
+    assert load_advisor("rule.py").start([{"time": 0.25, "signal": 0.8}]).ask() == {"time": 0.5}
+    assert re.search(r"this advisor .*\n  planner .*\n  random designs", capsys.readouterr().out)

@@ -1,4 +1,4 @@
-"""What a policy remembers of its simulator, so that it can be surprised without it."""
+"""A policy's predictive distribution of the next result, by which it checks results without the simulator."""
 
 import math
 from contextlib import suppress
@@ -20,13 +20,16 @@ from ..seeding import seeded
 from ..simulation.designer import Proposal
 from ..simulation.simulator import Simulator
 
-COMPONENTS = 3
-COLUMNS = 64  # of an observation that are forecast
-EXPERIMENTS, STEPS = 16_384, 400  # of a fit, at most
+COMPONENTS = 3  # of the normal mixture that predicts a reading
+COLUMNS = 64  # the most readings of an observation that are predicted
+EXPERIMENTS, STEPS = 16_384, 400  # the most that a fit simulates, and the most steps that it takes
 FEWEST_ITERATIONS = 20  # before these, the agent's state says too little to be worth a fit
+FEWEST_RUNS = 64  # a third are held out, and fewer would leave the thresholds to chance
+SURPRISE_CAP = 6  # about 3.5 standard deviations, so that one outlier does not make a whole run surprising
+SINGLE, USUAL, ACCUMULATED = range(3)  # the entries of ``thresholds``
 
 
-class Reader:
+class StateReader:
     """Follows a history as the policy does, and keeps what the actor knew of it."""
 
     def __init__(self, agent: Agent) -> None:
@@ -53,8 +56,8 @@ def embedded(space: DesignSpace, designs: Tensor) -> Tensor:
     return torch.cat([position, *parts], -1)
 
 
-class Watch(nn.Module):
-    """A small forecast of the next result, and the surprise that simulated runs stay below.
+class PredictiveCheck(nn.Module):
+    """A small network that predicts the next result, with thresholds that simulated runs stay below.
 
     It also knows which of a simulator's plain values are counts, since those declare no support.
     """
@@ -62,10 +65,10 @@ class Watch(nn.Module):
     whole: Tensor
     counts: Tensor
     scaling: Tensor
-    bars: Tensor
+    thresholds: Tensor
 
     def __init__(self, agent: Agent, inputs: int) -> None:
-        """With no ``inputs`` there is no forecast."""
+        """With no ``inputs`` there is no network."""
         super().__init__()
         observed = width(agent.spec.problem.observations)
         self.columns = min(observed, COLUMNS)
@@ -73,39 +76,38 @@ class Watch(nn.Module):
         self.register_buffer("whole", torch.zeros(observed))  # 1 for a column of whole numbers
         self.register_buffer("counts", torch.zeros(observed))  # 1 if they stop at 0 too
         self.register_buffer("scaling", torch.ones(2, inputs))
-        self.register_buffer("bars", torch.zeros(3))  # of one surprise; the usual one; of a run of them
+        self.register_buffer("thresholds", torch.zeros(3))
 
     @classmethod
-    def fit(cls, agent: Agent, simulator: Simulator, iterations: int, trajectories: int) -> "Watch":
+    def fit(cls, agent: Agent, simulator: Simulator, iterations: int, trajectories: int) -> "PredictiveCheck":
         """From the pilot and some fresh runs. The effort is a small share of the training's so far."""
         horizon = simulator.problem.horizon
-        count = min(max(64, EXPERIMENTS // horizon), trajectories // 8)
-        watch = cls(agent, 0)
-        at_hand = all(
-            store.folder.exists() for store in simulator.banks.values()
-        )  # not so where a checkpoint is opened
-        if iterations >= FEWEST_ITERATIONS and count >= 64 and at_hand:
+        count = min(max(FEWEST_RUNS, EXPERIMENTS // horizon), trajectories // 8)
+        check = cls(agent, 0)
+        # The banks may be missing on a machine where only a checkpoint is opened.
+        at_hand = all(store.folder.exists() for store in simulator.banks.values())
+        if iterations >= FEWEST_ITERATIONS and count >= FEWEST_RUNS and at_hand:
             with seeded("watch"), torch.inference_mode(False), torch.no_grad(), suppress(SimulationError):
                 inputs, results = _simulate(agent, simulator, count)
-                watch = cls(agent, inputs.shape[-1])
-                watch._train(inputs[count // 3 :].flatten(0, 1), results[count // 3 :].flatten(0, 1), 5 * iterations)
-                watch._set_bars(watch.surprise(inputs[: count // 3], results[: count // 3]))
+                check = cls(agent, inputs.shape[-1])
+                check._train(inputs[count // 3 :].flatten(0, 1), results[count // 3 :].flatten(0, 1), 5 * iterations)
+                check._set_thresholds(check.surprise(inputs[: count // 3], results[: count // 3]))
         for i, column in enumerate(() if simulator.explicit else simulator.pilot().observations.flatten(0, 1).T):
             if column.equal(column.round()) and column.abs().max() < 1e6 and len(column.unique()) > 3:
-                watch.whole[i] = 1
-                watch.counts[i] = agent.belief.features.lowest[i] >= 0
-        return watch.requires_grad_(False)
+                check.whole[i] = 1
+                check.counts[i] = agent.belief.features.lowest[i] >= 0
+        return check.requires_grad_(False)
 
     @torch.no_grad()
     def require_fit(self, agent: Agent) -> None:
-        """Refuse a forecast from a file that does not read what ``agent`` gives."""
+        """Refuse a network from a file, if it does not read what ``agent`` gives."""
         if self.network is not None:
             spec = agent.spec.problem
             sizes = (0, agent.space.size), (0, width(spec.observations)), (width(spec.context),)
             designs, observations, context = (torch.zeros(1, *size, dtype=torch.float64) for size in sizes)
-            design, state = Reader(agent)(History(designs, observations, context))
+            design, state = StateReader(agent)(History(designs, observations, context))
             inputs = state.shape[-1] + embedded(agent.space, design).shape[-1]
-            require(inputs == self.scaling.shape[1], "its forecast does not fit its networks")
+            require(inputs == self.scaling.shape[1], "its predictive check does not fit its networks")
 
     def _terms(self, inputs: Tensor, results: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For each component: its log weight, half the squared distance to it, and its log scale."""
@@ -125,9 +127,9 @@ class Watch(nn.Module):
         lost = results[..., : self.columns].isnan()
         return each.masked_fill(lost, 0).amax(-1).masked_fill(lost.all(-1), math.nan)
 
-    def run_of(self, surprise: Tensor) -> Tensor:
+    def accumulated(self, surprise: Tensor) -> Tensor:
         """How far the surprises up to each stage lie above the usual together, ``[batch, k]``."""
-        excess = (surprise.clamp(max=6) - self.bars[1]).nan_to_num()
+        excess = (surprise.clamp(max=SURPRISE_CAP) - self.thresholds[USUAL]).nan_to_num()
         return excess.cumsum(1) / torch.arange(1, surprise.shape[1] + 1).sqrt()
 
     def _train(self, inputs: Tensor, results: Tensor, steps: int) -> None:
@@ -141,21 +143,23 @@ class Watch(nn.Module):
 
         minimize(self.parameters(), loss, min(steps, STEPS), weight_decay=0.1)
 
-    def _set_bars(self, surprise: Tensor) -> None:
-        """Well above nearly all of the held-out runs."""
-        self.bars[1] = surprise.clamp(max=6).nanmean()
-        worst, run = surprise.nan_to_num().amax(1), self.run_of(surprise).amax(1)
-        self.bars[0], self.bars[2] = (1.5 * worst.quantile(0.995)).clamp(min=12), 1 + 1.2 * run.quantile(0.995)
+    def _set_thresholds(self, surprise: Tensor) -> None:
+        """Each lies well above 99.5% of the held-out runs, because the network's tails are rough."""
+        self.thresholds[USUAL] = surprise.clamp(max=SURPRISE_CAP).nanmean()
+        worst, accumulated = surprise.nan_to_num().amax(1), self.accumulated(surprise).amax(1)
+        self.thresholds[SINGLE] = (1.5 * worst.quantile(0.995)).clamp(min=2 * SURPRISE_CAP)
+        self.thresholds[ACCUMULATED] = 1 + 1.2 * accumulated.quantile(0.995)
 
 
 def scaled(agent: Agent, observations: Tensor) -> Tensor:
+    """Results as the network predicts them: standardized, with their tails drawn in."""
     features = agent.belief.features
     return (3 * ((observations - features.centre) / (3 * features.scale)).asinh()).float()
 
 
 def _simulate(agent: Agent, simulator: Simulator, count: int) -> tuple[Tensor, Tensor]:
-    """Inputs and results, ``[count, horizon, .]``. Half the runs stray, so that a user's own design is no surprise."""
-    reader, inputs = Reader(agent), []
+    """Inputs and results, ``[count, horizon, .]``. Half the runs have some random designs, as a user's may."""
+    reader, inputs = StateReader(agent), []
     straying = 0.6 * (2 * torch.rand(count, 1) - 1)
 
     def designer(history: History) -> Proposal:

@@ -1,6 +1,6 @@
 """How often a policy warns: on its own runs, on runs with a wrong entry, and on designs that it never makes.
 
-python benchmarks/doubts.py [ITERATIONS]
+python benchmarks/policy_warnings.py [ITERATIONS]
 """
 
 import sys
