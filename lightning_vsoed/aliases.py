@@ -15,10 +15,12 @@ SETTINGS = {
     "actor.pattern": "actor.learned_offsets",
     "actor.homes": "actor.fixed_offsets",
 }
-#: Name in a file -> name in an agent's ``state_dict``.
+#: Name in a file -> name in the module that holds the actor.
 TENSORS = {
     "actor.pattern.rows": "actor.learned_offsets.rows",
     "actor.homes": "actor.fixed_offsets",
+    "target_actor.homes": "target_actor.fixed_offsets",
+    "actor.greed": "actor.greedy_logit",
 }
 #: What a policy file calls the tensors of its predictive check: their prefix, and stored name -> present name.
 CHECK_PREFIX, CHECK_TENSORS = "watch.", {"bars": "thresholds"}
@@ -58,10 +60,10 @@ def _renamed(tree: Mapping[str, Any], names: dict[str, str], path: str) -> dict[
     return kept | moved
 
 
-def keep_stored_tensor_names(agent: Any) -> None:
+def keep_stored_tensor_names(module: Any) -> None:
     """Make the ``state_dict`` of a torch module give, and its ``load_state_dict`` take, the names that files hold."""
-    agent.register_state_dict_post_hook(_to_stored_names)
-    agent.register_load_state_dict_pre_hook(_to_present_names)
+    module.register_state_dict_post_hook(_to_stored_names)
+    module.register_load_state_dict_pre_hook(_to_present_names)
 
 
 def _to_stored_names(module: Any, tensors: dict[str, Any], prefix: str, *_: Any) -> None:

@@ -24,6 +24,8 @@ def test_both_names_build_the_same_networks_and_files_hold_the_former(former, pr
     (settings, tensor), problem = former, vsoed.cases.source(horizon=3)
     old, new = vsoed.VsOEDModule(problem, **settings), vsoed.VsOEDModule(problem, **present)
     assert old.settings == new.settings != vsoed.VsOEDModule(problem).settings
+    assert not [name for name in new.state_dict() if name.endswith(("_offsets", "_offsets.rows"))]
+    new.load_state_dict(old.state_dict())
     new.policy().save(tmp_path / "policy.safetensors")
     with safe_open(tmp_path / "policy.safetensors", "pt") as file:
         stored = json.loads(file.metadata()["spec"])["actor"]

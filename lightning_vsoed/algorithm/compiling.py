@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from ..errors import VsOEDWarning
 from ..networks.agent import Reader
@@ -59,21 +58,27 @@ class Compiled:
                 if not self.checks or self._agrees(self.fast, args):
                     return self.fast(*args)
                 reason = f"its {'gradients' if torch.is_grad_enabled() else 'results'} differ from the plain ones"
-            except torch._dynamo.exc.TorchDynamoException as error:
-                reason = str(error).strip().splitlines()[0]
+            except Exception as error:  # an error that is not the compiler's comes again from the plain call
+                reason = str(error).strip().partition("\n")[0]
             warnings.warn(f"torch.compile failed, so training runs without it: {reason}", VsOEDWarning, stacklevel=2)
             self.fast = None
         return self.plain(*args)
 
     def _agrees(self, fast: Callable[..., Any], args: tuple[Any, ...]) -> bool:
         self.checks -= 1
-        plain, compiled = self._evidence(self.plain(*args)), self._evidence(fast(*args))
+        plain, compiled = self._flattened(self.plain(*args)), self._flattened(fast(*args))
         return bool((plain - compiled).norm() <= 0.05 * plain.norm())  # bfloat16 rounds differently
 
-    def _evidence(self, result: Any) -> Tensor:
+    def _flattened(self, result: Any) -> Tensor:
         """The gradient of a result, or without gradients the result itself, in a row."""
-        tensors = [x for x in tree_leaves(result) if isinstance(x, Tensor) and x.is_floating_point()]
+        tensors = _floating_tensors(result)
         if torch.is_grad_enabled():
             total = torch.stack([x.mean() for x in tensors if x.requires_grad]).sum()
             tensors = list(torch.autograd.grad(total, list(self.network.parameters())))
         return torch.cat([x.flatten() for x in tensors])
+
+
+def _floating_tensors(tree: Any) -> list[Tensor]:
+    if isinstance(tree, tuple | list | dict):
+        return [x for part in (tree.values() if isinstance(tree, dict) else tree) for x in _floating_tensors(part)]
+    return [tree] if isinstance(tree, Tensor) and tree.is_floating_point() else []

@@ -1,4 +1,4 @@
-"""A warm-start rule for problems that give none, learned from the experiments that paid best.
+"""A warm-start rule for problems that give none, learned by reward-weighted regression.
 
 The true parameters are only an input to its loss, as they are to the posterior's. Designs come from
 the rule applied to a posterior sample.
@@ -20,7 +20,7 @@ LEAST_SCALE = 0.05  # in the actor's units; the rule learns from its own designs
 
 
 def can_learn_rule(agent: Agent) -> bool:
-    """Whether actions are places, and parameters are standardised so that one rate suits every problem.
+    """Whether actions are places in a range, and parameters are standardised, so that one rate suits every problem.
 
     A deterministic actor is left out: it would imitate the middle of the rule's modes, and ends up worse.
     """

@@ -1,4 +1,4 @@
-"""Adam, with Muon for hidden matrices, as one optimizer whose steps can be vetoed on the device.
+"""Adam, with Muon for hidden matrices, in one optimizer that skips non-finite steps without a host sync.
 
 ``torch.optim.Muon`` is not used because it always multiplies in bfloat16, which is slow on most
 processors, takes the matrices one by one, and cannot skip a step without a host sync.
@@ -17,22 +17,22 @@ MOMENTUM, WEIGHT_DECAY = 0.95, 0.01
 
 
 class GuardedAdam(torch.optim.Adam):
-    """Group 0 is Adam's and group 1 is Muon's. A ``guest`` network gets group 2: Adam at a rate of its own."""
+    """Group 0 is Adam's and group 1 is Muon's. An ``extra`` network gets group 2: Adam at a rate of its own."""
 
     def __init__(
-        self, network: nn.Module, beta2: float, muon: bool = False, bf16: bool = False, guest: nn.Module | None = None
+        self, network: nn.Module, beta2: float, muon: bool = False, bf16: bool = False, extra: nn.Module | None = None
     ) -> None:
         hidden = [m.weight for m in network.modules() if muon and isinstance(m, Hidden) and min(m.weight.shape) >= 64]
         others = [p for p in network.parameters() if not any(p is matrix for matrix in hidden)]
         groups: list[dict[str, Any]] = [{"params": others}, {"params": hidden}]
-        groups += [] if guest is None else [{"params": list(guest.parameters())}]
+        groups += [] if extra is None else [{"params": list(extra.parameters())}]
         super().__init__(groups, betas=(0.9, beta2), fused=True)
         self.weights = [weight for group in self.param_groups for weight in group["params"]]
         self.dtype = torch.bfloat16 if bf16 else torch.float32
         self.found_inf = torch.zeros((), device=others[0].device)  # fused Adam skips its step while this is 1
 
-    def set_rates(self, adam: float, muon: float = 0.0, guest: float = 0.0) -> None:
-        for group, rate in zip(self.param_groups, (adam, muon, guest), strict=False):
+    def set_rates(self, adam: float, muon: float = 0.0, extra: float = 0.0) -> None:
+        for group, rate in zip(self.param_groups, (adam, muon, extra), strict=False):
             group["lr"] = rate
 
     def descend(self, loss: Tensor, clip: float | None) -> Tensor:
@@ -58,13 +58,13 @@ class GuardedAdam(torch.optim.Adam):
 
     @torch.no_grad()
     def _muon_step(self, group: dict[str, Any]) -> None:
-        go = 1 - self.found_inf
+        finite = 1 - self.found_inf
         by_size: dict[tuple[int, int], list[tuple[Tensor, Tensor]]] = {}
         for weight in group["params"]:
             state = self.state[weight]
             if not state:  # Adam expects a step count in every state that it loads
-                state.update(step=torch.zeros_like(go), momentum=torch.zeros_like(weight))
-            state["momentum"].lerp_(weight.grad, go * (1 - MOMENTUM))
+                state.update(step=torch.zeros_like(finite), momentum=torch.zeros_like(weight))
+            state["momentum"].lerp_(weight.grad, finite * (1 - MOMENTUM))
             update = weight.grad.lerp(state["momentum"], MOMENTUM)
             update, weight.grad = update.T if len(weight) > weight.shape[1] else update, None
             # Zero padding changes nothing, and lets matrices of like size share one batched product.
@@ -72,16 +72,16 @@ class GuardedAdam(torch.optim.Adam):
             padded = F.pad(update, (0, columns - update.shape[1], 0, rows - update.shape[0]))
             by_size.setdefault((rows, columns), []).append((weight, padded))
         for members in by_size.values():
-            updates = _orthogonalize(torch.stack([padded for _, padded in members]), self.dtype).float() * go
+            updates = _orthogonalize(torch.stack([padded for _, padded in members]), self.dtype).float() * finite
             for (weight, _), update in zip(members, updates, strict=True):
                 rows, columns = weight.shape
                 update = (update.T if rows > columns else update)[:rows, :columns]
-                weight.mul_(1 - go * (group["lr"] * WEIGHT_DECAY))
+                weight.mul_(1 - finite * (group["lr"] * WEIGHT_DECAY))
                 weight.sub_(update, alpha=group["lr"] * max(1, rows / columns) ** 0.5)
 
 
 def _orthogonalize(x: Tensor, dtype: torch.dtype) -> Tensor:
-    """Five Newton-Schulz steps, which bring each singular value of ``[batch, rows, columns]`` near 1."""
+    """Five Newton-Schulz steps, with Muon's coefficients. They bring the singular values of each matrix near 1."""
     x = (x / x.norm(dim=(1, 2), keepdim=True).clamp(min=1e-7)).to(dtype)
     for _ in range(5):
         gram = x @ x.mT
@@ -89,13 +89,13 @@ def _orthogonalize(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x
 
 
-def calming(iteration: int, decay: float | None) -> float:
-    """A further factor on the posteriors' rates. In a long run, the noise of full steps would blur sharp ones."""
+def posterior_rate_factor(iteration: int, decay: float | None) -> float:
+    """A further factor, which falls from 1 to 1/2: late in a run, gradient noise would blur a sharp posterior."""
     return 1.0 if decay is not None else (200 / min(max(iteration + 1, 200), 800)) ** 0.5
 
 
 def rate_factor(iteration: int, progress: float, nominal: int, decay: float | None) -> float:
-    """The factor on all learning rates."""
+    """The factor on all rates: exponential with ``decay``, or else a warm-up, a plateau, and a linear fall to 2%."""
     if decay is not None:
         return decay ** (progress * nominal)
     return min(1, (iteration + 1) / 8) * min(1, 2 * (1 - progress) + 0.02)

@@ -6,38 +6,39 @@ from typing import Any
 import torch
 
 from ..errors import VsOEDWarning, require, suggest
-from ..inference.likelihood import ModelLikelihood
 from ..networks.agent import Agent
 from ..networks.settings import AgentSpec, GridSpec
 from ..problem.variables import pack
 from ..seeding import seeded
 from ..simulation.simulator import Simulator
-from .choices import choose, wants_likelihood
+from .likelihood_use import LikelihoodUse
+from .recipes import Recipe, choose
 from .settings import Settings
 from .tabulating import plan_grid, tabulate
 
 PRIOR_SAMPLES = 20_000
 
 
-def build_agent(simulator: Simulator, given: Settings, targets: Any, grid: GridSpec | None) -> tuple[Agent, Settings]:
-    """An agent with posteriors for ``targets``, and the settings with their choices made. ``grid`` is a checkpoint's.
+def build_agent(
+    use: LikelihoodUse, given: Settings, targets: Any, grid: GridSpec | None
+) -> tuple[Agent, Settings, Recipe]:
+    """An agent with posteriors for ``targets``, its full settings and their recipe. ``grid`` is a checkpoint's.
 
     All that is random here follows from the seed, so every rank builds the same agent.
     """
-    wanted = given.encoder.grid
+    simulator, wanted = use.simulator, given.encoder.grid
     if wanted is None and (given.actor.kind, given.rewards.kind) != ("stochastic", "incremental"):
         wanted = False
-    if wants_likelihood(simulator, given, wanted, "encoder.grid") and not given.encoder.transitions:
-        likelihood = ModelLikelihood(simulator)
+    if use.allows(wanted, "encoder.grid") and not given.encoder.transitions:
         with seeded("grid"):
-            if grid := grid or plan_grid(likelihood):
-                settings = choose(simulator, given, grid=True)
+            if grid := grid or plan_grid(use.likelihood):
+                settings, recipe = choose(simulator, given, use, grid=True)
                 agent = _scaled_agent(simulator, settings, targets, grid)
-                if tabulate(agent.belief, likelihood):  # type: ignore[arg-type]
-                    return agent, settings
+                if tabulate(agent.belief, use.likelihood):  # type: ignore[arg-type]
+                    return agent, settings, recipe
     require(not wanted, "model.encoder.grid cannot be used here: the likelihood does not fit a table. Leave it out.")
-    settings = choose(simulator, given, grid=False)
-    return _scaled_agent(simulator, settings, targets, None), settings
+    settings, recipe = choose(simulator, given, use, grid=False)
+    return _scaled_agent(simulator, settings, targets, None), settings, recipe
 
 
 def _scaled_agent(simulator: Simulator, settings: Settings, targets: Any, grid: GridSpec | None) -> Agent:
@@ -57,14 +58,13 @@ def _scaled_agent(simulator: Simulator, settings: Settings, targets: Any, grid: 
             samples["prediction"].append(simulator.sample_predictions(index, 1024))
         agent.belief.fit(pilot, samples)
         if settings.noise_correlation:
-            agent.redraw_noise(fanned=True)
+            agent.redraw_noise(simplex=True)
     return agent
 
 
 def warn_of_double_counting(simulator: Simulator, weights: dict[str, float]) -> None:
-    if {"parameters", "prediction"} <= weights.keys() and not any(
-        m.nuisance.variables for m in simulator.problem.models
-    ):
+    has_nuisance = any(model.nuisance.variables for model in simulator.problem.models)
+    if {"parameters", "prediction"} <= weights.keys() and not has_nuisance:
         warnings.warn(
             "The goal weighs both parameters and prediction, and there are no nuisance parameters: what is "
             "learned about the prediction is part of what is learned about the parameters, so it counts twice.",

@@ -32,7 +32,7 @@ def rewards_and_utility(
 
 
 def information_rewards(gain: Tensor, sharpness: Tensor, horizon: int, settings: RewardSettings) -> Tensor:
-    """What each experiment is paid, ``[batch, horizon]``.
+    """The reward of each experiment, ``[batch, horizon]``.
 
     ``gain [batch, stages]`` is the log posterior of the truth less its log prior. Before any
     experiment the gain is 0 by definition, so plain incremental rewards sum to the terminal one.

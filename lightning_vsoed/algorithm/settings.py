@@ -1,14 +1,13 @@
-"""Settings of the update. The defaults are the default recipe; ``choices`` fills in those left open."""
+"""Settings of the update. A recipe fills in those that are left at ``None``."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import msgspec
-
 from .. import limits
-from ..aliases import adopt_former_fields
-from ..errors import InputError, require, require_count
+from ..aliases import adopt_former_fields, present_settings
+from ..errors import require_count
 from ..networks.settings import (
     Activation,
     ActorSettings,
@@ -18,34 +17,23 @@ from ..networks.settings import (
     require_within,
 )
 from ..problem.goal import Goal
+from ..settings import as_settings
 
-
-def as_settings(kind: Any, given: Any, name: str) -> Any:
-    """A group of settings from itself, from a dict, or from nothing."""
-    if isinstance(given, kind):
-        return given
-    unknown = set(given or {}) - {field.name for field in dataclasses.fields(kind)}
-    require(not unknown, f"{name} has no setting {', '.join(sorted(unknown))}.")
-    try:
-        # replace() sets the defaulted fields, which msgspec would leave out of files.
-        return dataclasses.replace(msgspec.convert(given or {}, kind))
-    except msgspec.ValidationError as error:
-        raise InputError(f"{name}: {error}") from None
+#: For these settings ``None`` means "off", and not "choose for me".
+NONE_MEANS_OFF = ("clip", "huber", "decay", "chunk", "mean_range", "scale_range")
 
 
 @dataclass(frozen=True)
 class RewardSettings:
-    """What the critic is told. Reported scores always use the plain density.
+    """The rewards that the critic learns from. Reported scores always use the plain density.
 
     Args:
         kind: Information is paid after each experiment ("incremental") or after the last ("terminal").
         smoothing: Share of an incremental reward that comes from the posterior's entropy, which is less noisy.
         clip: Largest size of one incremental reward.
         nugget: Added to the posterior density in losses and rewards, as in the paper.
-        expected: Pay each experiment the gain that the likelihood expects of it, which has none of its result's
-            noise. By default with a grid or transitions, if the likelihood is explicit and cheap.
-        contrasts: Pay each experiment by its effect on this many weighted draws of the prior, while they suffice.
-            By default 255 in other problems with such a likelihood, if random designs teach little; else 0.
+        expected: Reward each experiment by its expected information gain, which is free of its result's noise.
+        contrasts: Reward each experiment by its effect on the weights of this many draws from the prior.
     """
 
     kind: Literal["incremental", "terminal"] = "incremental"
@@ -69,10 +57,8 @@ class CriticSettings:
     Args:
         hidden: Hidden layers.
         activation: Their activation.
-        discount: The paper's gamma. By default 1 with transitions or batches, 0.8 with contrasts and no cost, and
-            otherwise 1 up to 12 experiments and 0.9 beyond.
-        trace: The lambda of the bootstrapped return; 0 is the paper's one-step target. By default 0.5, or 0.95
-            for transitions with expected rewards.
+        discount: The paper's gamma.
+        trace: The lambda of the bootstrapped return; 0 is the paper's one-step target.
         huber: Errors past it count linearly; null is the plain square.
         target_rate: How fast the deterministic actor's target networks follow.
     """
@@ -98,7 +84,7 @@ class OptimizerSettings:
     Args:
         posterior_lr: Adam's rate for the posteriors.
         muon_lr: Muon's rate for the posteriors' hidden matrices; 0 leaves them to Adam.
-        actor_lr: Adam's rate for the actor. By default 7e-4 or 1.5e-3, and 3e-4 for the deterministic one.
+        actor_lr: Adam's rate for the actor.
         critic_lr: Adam's rate for the critic.
         decay: The factor on all rates for each of ``iterations``. With null they hold for half the
             run, and then fall linearly to 2%; the posteriors' also halve between iterations 200 and 800.
@@ -162,3 +148,23 @@ class Settings:
         require_within(self.noise_correlation, "noise_correlation", high=0.99)
         require_within(self.entropy, "entropy")
         require_within(self.auxiliary, "auxiliary")
+
+    @property
+    def standardized(self) -> bool:
+        """Whether one network gives the posterior at every stage, in the space where the prior is standard."""
+        return self.encoder.kind == "attention" and self.posterior.kind != "bounded-mixture"
+
+    def filled(self, *layers: dict[str, Any]) -> "Settings":
+        """With each open setting taken from the first of the nested ``layers`` that has it."""
+        return functools.reduce(_filled, map(present_settings, layers), self)
+
+
+def _filled(group: Any, values: dict[str, Any]) -> Any:
+    changes = {}
+    for name, value in values.items():
+        own = getattr(group, name, ...)
+        if own is None and name not in NONE_MEANS_OFF:
+            changes[name] = value
+        elif dataclasses.is_dataclass(own) and isinstance(value, dict) and name != "goal":  # there, None means 0
+            changes[name] = _filled(own, value)
+    return dataclasses.replace(group, **changes)

@@ -16,7 +16,9 @@ from ..problem.distributions import unvalidated
 from ..problem.spaces import Interval
 from ..problem.variables import unpack
 
-MOST_CELLS, MOST_ENTRIES, MOST_CHOICES, MOST_PARAMETERS = 4096, 2**20, 1024, 4
+MOST_CELLS = 4096  # each simulated experiment updates them all
+MOST_ENTRIES = 2**20  # of the table, which adds up to 10 MB to a policy file
+MOST_CHOICES, MOST_PARAMETERS = 1024, 4
 COARSEST = 3.0  # a cell's width, in standard deviations of the last posterior
 WORST_ERROR = 0.1  # nats by which the tabulated posterior may differ from the exact one on the same points
 

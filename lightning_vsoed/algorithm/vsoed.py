@@ -16,16 +16,17 @@ from ..seeding import seeded
 from ..simulation.designer import Designer, Proposal
 from ..simulation.simulator import Simulator
 from .compiling import fastest
-from .contrasts import Contrasts
+from .contrastive_reward import ContrastiveReward
+from .deployment import select_noise
+from .expected_reward import ExpectedGainReward
 from .learned_rule import LearnedRule, can_learn_rule
 from .learners import DeterministicLearner, Learner, StochasticLearner
-from .optimizer import GuardedAdam, calming, rate_factor
+from .likelihood_use import LikelihoodUse
+from .optimizer import GuardedAdam, posterior_rate_factor, rate_factor
 from .pilot import build_agent, warn_of_double_counting
 from .rewards import critic_targets, floored, rewards_and_utility
 from .settings import Settings
-from .settle import settle_noise
 from .steps import Steps
-from .teacher import Teacher
 from .warm_start import can_warm_start, has_rule, jittered, warm_action
 
 CURVES = ("train/utility", "train/cost", "loss/posterior", "loss/critic", "loss/actor")
@@ -42,18 +43,20 @@ class VsOED:
         self.loss_weights = dict.fromkeys(simulator.spec.targets() if settings.auxiliary else (), settings.auxiliary)
         self.loss_weights |= {target: weight / max(self.weights.values()) for target, weight in self.weights.items()}
         targets = tuple(target for target in simulator.spec.targets() if target in self.loss_weights)
-        self.agent, settings = build_agent(simulator, settings, targets, grid)
-        self.settings: Any = settings  # none is open any more
+        use = LikelihoodUse(simulator, settings)
+        self.agent, settings, self.recipe = build_agent(use, settings, targets, grid)
+        self.settings: Any = settings  # no setting is None any more, which its type cannot say
         with seeded(settings.seed, "critic"):
             self.learner: Learner = (
                 StochasticLearner(self.agent, settings.critic, settings.noise_correlation or 0.0)
                 if settings.actor.kind == "stochastic"
                 else DeterministicLearner(self.agent, settings.critic)
             )
-        with seeded(settings.seed, "rule"):  # built even if unused, so that a resumed run may change its mind
+        with seeded(settings.seed, "rule"):  # built even if unused, so that a resumed run may turn the warm start on
             self.rule = LearnedRule(self.agent) if can_learn_rule(self.agent) else None
-        self.teacher = Teacher(simulator, self.agent.belief.wanted[0]) if settings.rewards.expected else None
-        self.contrasts = Contrasts(simulator, settings.rewards.contrasts) if settings.rewards.contrasts else None
+        expected, contrasts = settings.rewards.expected, settings.rewards.contrasts
+        self.expected = ExpectedGainReward(use.likelihood, self.agent.belief.wanted[0]) if expected else None
+        self.contrastive = ContrastiveReward(use.likelihood, contrasts) if contrasts else None
 
         self.progress, self.eta, self.exploration, self.vary_exploration = 0.0, 1.0, 0.0, False
         self.steps = Steps(settings.optimizer.clip)
@@ -65,7 +68,7 @@ class VsOED:
         settings = self.settings.optimizer
         self.posterior_optimizer = GuardedAdam(self.agent.belief, settings.beta2, settings.muon_lr > 0, bf16)
         self.critic_optimizer = GuardedAdam(self.learner.critic, settings.beta2)
-        self.actor_optimizer = GuardedAdam(self.agent.actor, settings.beta2, guest=self.rule)
+        self.actor_optimizer = GuardedAdam(self.agent.actor, settings.beta2, extra=self.rule)
         return [self.posterior_optimizer, self.critic_optimizer, self.actor_optimizer]
 
     def compile(self, wanted: bool | None, seconds_left: float) -> None:
@@ -74,10 +77,10 @@ class VsOED:
     def set_rates(self, iteration: int) -> None:
         settings = self.settings.optimizer
         factor = rate_factor(iteration, self.progress, self.settings.iterations, settings.decay)
-        calm = factor * calming(iteration, settings.decay)
-        self.posterior_optimizer.set_rates(calm * settings.posterior_lr, calm * settings.muon_lr)
+        posterior = factor * posterior_rate_factor(iteration, settings.decay)
+        self.posterior_optimizer.set_rates(posterior * settings.posterior_lr, posterior * settings.muon_lr)
         self.critic_optimizer.set_rates(factor * settings.critic_lr)
-        self.actor_optimizer.set_rates(factor * settings.actor_lr, guest=LearnedRule.RATE if self.warm else 0.0)
+        self.actor_optimizer.set_rates(factor * settings.actor_lr, extra=LearnedRule.RATE if self.warm else 0.0)
 
     # Rollouts
 
@@ -94,9 +97,10 @@ class VsOED:
         return self.rule if incremental and not has_rule(self.simulator.problem) else None
 
     def roll_out(self, count: int, start: int = 0) -> Trajectories:
-        """Training trajectories, from row ``start`` of any banks. Some of them lose up to half of their readings."""
+        """Training trajectories, from row ``start`` of any banks. Some lose readings, as real runs can."""
         lost: Tensor | float = 0.0
         if self.settings.lost:
+            # An affected trajectory loses a quarter of its readings on average, so four times as many are affected.
             chance, share = torch.rand(2, count, device=self.agent.reach.device)
             lost = (chance < 4 * self.settings.lost) * share / 2
         batch = self.simulator.roll_out(self.explorer(count), count, "train", start, self.agent.reach.device, lost)
@@ -124,7 +128,7 @@ class VsOED:
     # The update
 
     def fit_posteriors(self, batch: Trajectories) -> Assessment:
-        """Raise the log posterior of the truth. Returns what the posteriors make of the batch."""
+        """Raise the log posterior of the truth. Returns the batch's log posteriors and states."""
         repeats = self.settings.optimizer.posterior_steps
         for _ in range(repeats):
             self.steps.finish(self.posterior_optimizer)
@@ -158,18 +162,18 @@ class VsOED:
 
     @torch.no_grad()
     def rewards(self, batch: Trajectories, assessment: Assessment) -> Tensor:
-        """What each experiment is paid, ``[batch, horizon]``."""
+        """The reward of each experiment, ``[batch, horizon]``."""
         rewards, utility = self._rewards_and_utility(batch, assessment)
         self._note("train/utility", utility.mean())
         self._note("train/cost", batch.costs.sum(1).mean())
         if self.warm:  # a learned rule needs rewards that depend on the truth
             return rewards
-        if self.teacher:
-            gains = self.teacher.gains(assessment.posteriors, batch) * ~batch.observations.isnan().all(-1)
+        if self.expected:
+            gains = self.expected.gains(assessment.posteriors, batch) * ~batch.observations.isnan().all(-1)
             rewards = (gains - batch.costs).where(gains.isfinite(), rewards)
-        elif self.contrasts:
-            gains = self.contrasts.gains(batch)
-            rewards = rewards.lerp(gains - batch.costs, self.contrasts.share(gains))
+        elif self.contrastive:
+            gains = self.contrastive.gains(batch)
+            rewards = rewards.lerp(gains - batch.costs, self.contrastive.share(gains))
         return rewards
 
     def fit_critic(self, batch: Trajectories, state: State, rewards: Tensor) -> Tensor:
@@ -188,23 +192,23 @@ class VsOED:
         return targets - values.detach()
 
     def improve_actor(self, batch: Trajectories, state: State, rewards: Tensor, advantage: Tensor) -> None:
-        """In the warm start the actor imitates the rule, and a learned rule learns from the experiments that paid."""
+        """In the warm start the actor imitates the rule, and a learned rule learns from the best rewarded actions."""
         if self.warm:
             loss = self.learner.imitation_loss(self.agent, state, batch)
         else:
-            if self.learner.CLIMBS_CRITIC:
+            if self.learner.DIFFERENTIATES_CRITIC:
                 self.steps.finish(self.critic_optimizer)
             entropy = self.settings.entropy * (1 - 0.8 * self.progress)
             loss = self.learner.actor_loss(self.agent, state, batch, advantage, entropy)
         self._note("loss/actor", loss)
         if self.warm and (rule := self._learned_rule):
             loss = loss + rule.loss(self.agent, batch, rewards)
-        loss.backward(inputs=self.actor_optimizer.weights)  # and so none leaks into the critic
+        loss.backward(inputs=self.actor_optimizer.weights)  # so that the critic's weights get no gradient from it
         self.steps.order(self.actor_optimizer, loss)
         self.steps.finish(self.actor_optimizer)
 
     def move_targets(self) -> None:
-        self.learner.follow(self.agent)
+        self.learner.move_targets(self.agent)
 
     def take_curves(self) -> Tensor:
         """The mean of each of ``CURVES`` since the last call, and then the number of steps skipped."""
@@ -212,27 +216,27 @@ class VsOED:
         self._curves = {name: [] for name in CURVES}
         return torch.cat([means, self.steps.take_skipped()])
 
-    def settle(self, budget: int) -> int:
+    def choose_deployed_noise(self, budget: int) -> int:
         """Choose a stochastic actor's deployed noise. Returns the trajectories used, ``budget`` at most."""
         if self.agent.spec.actor.kind != "stochastic":
             return 0
-        contrasts = self.contrasts
+        contrasts = self.contrastive
         if contrasts:
             with seeded(self.settings.seed, "share"):
                 trial = self.simulator.roll_out(Follower(self.agent), 64, "train", 0, self.agent.reach.device)
                 contrasts = contrasts if contrasts.share(contrasts.gains(trial)) > 0.5 else None
-        utility = partial(self._quiet_utility, contrasts)
-        return settle_noise(
+        utility = partial(self._low_variance_utility, contrasts)
+        return select_noise(
             self.agent, self.simulator, utility, budget, self.settings.seed, self.settings.noise_correlation > 0
         )
 
-    def _quiet_utility(self, contrasts: Contrasts | None, batch: Trajectories) -> Tensor:
+    def _low_variance_utility(self, contrasts: ContrastiveReward | None, batch: Trajectories) -> Tensor:
         """The utility up to a constant, ``[batch]``, in the form with the least noise."""
         if contrasts:
             return (contrasts.gains(batch) - batch.costs).sum(1)
         assessment = self.agent.belief.assess(batch)
-        if self.teacher and self.agent.spec.grid:  # its posterior is near exact, so these add up to the information
-            return (self.teacher.gains(assessment.posteriors, batch) - batch.costs).sum(1)
+        if self.expected and self.agent.spec.grid:  # with a near-exact posterior, the gains sum to the information
+            return (self.expected.gains(assessment.posteriors, batch) - batch.costs).sum(1)
         surplus = sum(w * (assessment.sharpness[t] - assessment.log_q[t])[:, -1] for t, w in self.weights.items())
         return self._rewards_and_utility(batch, assessment)[1] + self.settings.rewards.smoothing * surplus
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..aliases import present_config
 from ..errors import InputError, require, suggest
+from ..settings import merged
 from . import shipped
 from .yaml_file import read_yaml
 
@@ -56,7 +57,7 @@ def _stack(config: Config, path: Path, within: tuple[Path, ...]) -> Config:
         own["problem"] = _anchored(own["problem"], path.parent)
         if own["problem"] != config.get("problem"):  # the arguments beneath were another problem's
             config = {key: value for key, value in config.items() if key != "problem_args"}
-    return _merge(config, own)
+    return merged(config, own)
 
 
 def _anchored(problem: str, folder: Path) -> str:
@@ -64,12 +65,3 @@ def _anchored(problem: str, folder: Path) -> str:
     source, _, attribute = problem.rpartition(":") if ":" in problem[2:] else (problem, "", "")
     file = folder / (source if source.endswith(".py") or not attribute else f"{source}.py")
     return f"{file.resolve()}:{attribute or 'problem'}" if file.suffix == ".py" and file.is_file() else problem
-
-
-def _merge(lower: Config, upper: Config) -> Config:
-    merged = dict(lower)
-    for key, value in upper.items():
-        below = lower.get(key)
-        same = isinstance(value, dict) and isinstance(below, dict) and "class_path" not in value
-        merged[key] = _merge(below, value) if same else value  # type: ignore[arg-type]
-    return merged

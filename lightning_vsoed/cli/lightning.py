@@ -12,12 +12,11 @@ from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from ..algorithm.choices import describe
 from ..errors import InputError, require, suggest
 from ..simulation.bank import BankStore
 from ..simulation.checker import check_simulator
 from ..training.callbacks import ContrastiveEvaluation, EtaSchedule, ExplorationDecay
-from ..training.checkpoint import KEY, is_url, read_checkpoint, require_ours
+from ..training.checkpoint import KEY, is_url, read_checkpoint, require_ours, users_plugin
 from ..training.data import TrajectoryDataModule
 from ..training.module import VsOEDModule
 from ..training.progress import BudgetBar
@@ -96,6 +95,7 @@ class VsOEDCLI(LightningCLI):
         return {name: skip for name, skip in LightningCLI.subcommands().items() if name == self.command}
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        self.command_parser = parser
         parser.add_argument("--problem", type=str | None, help="A built-in problem, FILE.py:NAME or MODULE:NAME.")
         parser.add_argument("--problem_args", type=dict[str, Any], default={}, help="Arguments, if NAME is a function.")
         parser.add_lightning_class_args(Trainer, "trainer")
@@ -136,7 +136,7 @@ class VsOEDCLI(LightningCLI):
         self.datamodule = TrajectoryDataModule(**options.data.as_dict())
         callbacks = [kind(**options[key].as_dict()) for key, kind in CALLBACKS.items()]
         self.evaluation, self.files = callbacks[-1], RunFiles(**options.files.as_dict())
-        settings = {**self._get(self.config_init, "trainer")}
+        settings = {**self.config_init.get(self.command, self.config_init)["trainer"]}
         own = settings["callbacks"] or []
         callbacks += own if isinstance(own, list) else [own]
         if settings["enable_progress_bar"] is not False and not any(isinstance(c, ProgressBar) for c in callbacks):
@@ -161,7 +161,7 @@ class VsOEDCLI(LightningCLI):
 
     def _read(self, path: Any) -> dict[str, Any]:
         """A checkpoint, through the user's plugin if there is one."""
-        plugin = self.trainer.strategy._checkpoint_io
+        plugin = users_plugin(self.trainer)
         return require_ours(plugin.load_checkpoint(path), str(path)) if plugin else read_checkpoint(path, mapped=True)
 
     def before_fit(self) -> None:
@@ -176,7 +176,7 @@ class VsOEDCLI(LightningCLI):
                 check_simulator(self.model.simulator)
                 if resumed:  # before the config is written over
                     self.model.on_load_checkpoint(resumed)
-                self.config_path = save_config(self._parser(self.subcommand), self.options, Path(folder))
+                self.config_path = save_config(self.command_parser, self.options, Path(folder))
             except BaseException:
                 self.files.release()
                 raise
@@ -201,7 +201,7 @@ class VsOEDCLI(LightningCLI):
         print(check_simulator(self.model.simulator, self.trainer.strategy.root_device))
         measure = "sPCE" if self.evaluation.contrastive else "variational bound"
         print(f"goal: {' and '.join(self.model.weights)}; score: {measure}")
-        print(f"recipe: {describe(self.model.settings)}")
+        print(f"recipe: {self.model.describe_recipe()}")
         print("The problem is ready to train.")
 
     def simulate(self) -> None:

@@ -45,15 +45,15 @@ class _Body(nn.Module):
 class _Table(nn.Module):
     """Outputs that depend on the stage alone. It can stand in for a body."""
 
-    PACE = 15  # a lone number must move much faster than a network's weights do
+    GAIN = 15  # a single weight must move much faster than a network's many, to change the output as fast
 
     def __init__(self, horizon: int, outputs: int, spread: float = 0.45) -> None:
         super().__init__()
         reserve(horizon * outputs)
-        self.rows = nn.Parameter(spread / self.PACE * torch.randn(horizon, outputs))
+        self.rows = nn.Parameter(spread / self.GAIN * torch.randn(horizon, outputs))
 
     def forward(self, inputs: Tensor, stage: Tensor) -> Tensor:
-        return self.PACE * F.embedding(stage, self.rows).expand(len(inputs), -1, -1)
+        return self.GAIN * F.embedding(stage, self.rows).expand(len(inputs), -1, -1)
 
 
 def _actor_body(belief: Belief, settings: ActorSettings, outputs: int) -> nn.Module:
@@ -71,7 +71,7 @@ class DeterministicActor(nn.Module):
         super().__init__()
         self.body = _actor_body(belief, settings, belief.features.positions)
         self.register_buffer(
-            "fixed_offsets", settings.fixed_offsets * _scattered(belief) if settings.fixed_offsets else None
+            "fixed_offsets", settings.fixed_offsets * _stratified_normals(belief) if settings.fixed_offsets else None
         )
 
     def forward(self, state: State, reach: Tensor) -> Tensor:
@@ -84,7 +84,7 @@ class DeterministicActor(nn.Module):
         return reach * (2 * logits.sigmoid() - 1), own
 
 
-def _scattered(belief: Belief) -> Tensor:
+def _stratified_normals(belief: Belief) -> Tensor:
     """``[horizon, slots]``. Each slot of a place takes every quantile of a standard normal once; the others are 0."""
     parts = belief.features.space.parts
     placed = [
@@ -120,12 +120,12 @@ class StochasticActor(nn.Module):
     absolute: Tensor
     preference: Tensor
     grid: Grid | None
-    greed: Tensor  # with a grid, the logit of its best design
+    greedy_logit: Tensor  # with a grid, the logit of its best design
 
     def __init__(self, belief: Belief, settings: ActorSettings) -> None:
         super().__init__()
         space, self.modes = belief.features.space, settings.modes
-        # To drive a system, where it was pushed before is no guide.
+        # Earlier inputs to a dynamical system say little about the next, so transitions get no anchors.
         anchors = belief.anchor_count if settings.adaptive and not belief.spec.encoder.transitions else 0
         self.choices = [(part.actions.start, choice) for part, choice in space.choices]
         self.row_keys = nn.ModuleDict({str(part.actions.start): _RowKeys(table) for part, table in space.tables})
@@ -142,7 +142,7 @@ class StochasticActor(nn.Module):
         grid = getattr(belief.encoder, "grid", None) if settings.adaptive else None
         object.__setattr__(self, "grid", grid)  # the belief owns it
         if grid:
-            self.register_buffer("greed", torch.tensor(2.0))
+            self.register_buffer("greedy_logit", torch.tensor(2.0))
 
     def forward(self, state: State, reach: Tensor, allowed: Tensor, pools: Pools | None = None) -> ActionMixture:
         """``allowed [batch, stages, values]`` says which values of the choices may come next."""
@@ -161,19 +161,19 @@ class StochasticActor(nn.Module):
             if isinstance(choice, Candidates):
                 own = (own * (-log_scale[..., slot, None]).exp()) @ self.row_keys[str(slot)](pools.get(slot)).T
                 mask = mask[..., pools[slot]] if slot in pools else mask
-            elif not choice.labelled:  # neighbouring numbers are alike
+            elif not choice.labelled:  # a heavy-tailed bell over the ranks makes neighbouring numbers alike
                 ranks = reach * torch.linspace(-1, 1, own.shape[-1], device=own.device)
                 z = (ranks - mean[..., slot, None]) / (3 * log_scale[..., slot, None].exp())
                 own = own - 2 * (z.square() / 4).log1p()
             choices[slot] = own.masked_fill(~mask[..., None, :], -1e9).log_softmax(-1)
         weight = weight[..., 0]
-        if self.grid:  # one more component: the design that gains most on the grid. The actor learns when to leave it.
+        if self.grid:  # the first component is the greedy design on the grid, and the actor learns its weight
             best = self._best(self.grid, state.gains, masks)
-            weight = _led_by(self.greed.expand(weight.shape[:2]), weight)
-            mean = _led_by(best * self.continuous * reach, mean)
-            log_scale = _led_by(torch.full_like(best, -7.0), log_scale)
+            weight = _prepended(self.greedy_logit.expand(weight.shape[:2]), weight)
+            mean = _prepended(best * self.continuous * reach, mean)
+            log_scale = _prepended(torch.full_like(best, -7.0), log_scale)
             for slot, own in choices.items():
-                choices[slot] = _led_by(
+                choices[slot] = _prepended(
                     -1e9 * (torch.arange(own.shape[-1], device=own.device) != best[..., slot, None]), own
                 )
         return ActionMixture(log_softmax(weight), mean, log_scale, self.continuous, choices, pools)
@@ -183,9 +183,9 @@ class StochasticActor(nn.Module):
         """Move the continuous slots of a fixed design to ``actions [horizon, slots]``, and halve their spread."""
         assert isinstance(self.body, _Table) and self.modes == 1
         _, offsets, log_scales, *_ = self.body.rows.split(self.sizes, -1)
-        wanted = actions / _Table.PACE - (0 if self.learned_offsets is None else self.learned_offsets.rows)
+        wanted = actions / _Table.GAIN - (0 if self.learned_offsets is None else self.learned_offsets.rows)
         offsets.copy_(wanted.where(self.continuous > 0, offsets))
-        log_scales.sub_(self.continuous * math.log(2) / _Table.PACE)
+        log_scales.sub_(self.continuous * math.log(2) / _Table.GAIN)
 
     def _best(self, grid: Grid, gains: Tensor, masks: Sequence[Tensor]) -> Tensor:
         for (slot, _), mask in zip(self.choices, masks, strict=True):
@@ -193,7 +193,7 @@ class StochasticActor(nn.Module):
         return grid.actions[gains.argmax(-1)]
 
 
-def _led_by(first: Tensor, others: Tensor) -> Tensor:
+def _prepended(first: Tensor, others: Tensor) -> Tensor:
     return torch.cat([first[:, :, None], others], 2)
 
 

@@ -23,8 +23,8 @@ Reader = Callable[[Memory, Tensor], tuple[State, Posteriors | None]]
 class Agent(nn.Module):
     """A stochastic actor is deployed with a fixed table of noise, a row for each stage.
 
-    That makes the design a function of the history alone, which survives rounding in a saved
-    history as a seed hashed from it would not. Scores use the same table.
+    That makes the design a function of the history alone, and one that changes little when a saved
+    history is rounded. Scores use the same table.
     """
 
     noise: Tensor
@@ -47,14 +47,14 @@ class Agent(nn.Module):
     def reach(self) -> Tensor:
         return self.belief.features.reach
 
-    def redraw_noise(self, fanned: bool = False) -> None:
+    def redraw_noise(self, simplex: bool = False) -> None:
         """Each column takes every quantile once, in a random order.
 
-        With ``fanned``, the steps of successive stages point at the corners of a simplex, and so cover all directions.
+        With ``simplex``, successive stages' noise points at the corners of a simplex, and so covers all directions.
         """
         stages, slots = len(self.noise), self.space.action_size
         noise = shuffled_levels(stages, 1 + slots)
-        if fanned and 1 < slots < 2 * stages:
+        if simplex and 1 < slots < 2 * stages:
             corners = torch.randn(stages // slots + 1, slots + 1, slots)
             steps = torch.linalg.qr(corners - corners.mean(1, keepdim=True)).Q * (slots + 1) ** 0.5
             noise[:, 1:] = torch.special.ndtr(steps.flatten(0, 1)[:stages]).clamp(1e-6, 1 - 1e-6)

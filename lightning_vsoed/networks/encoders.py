@@ -205,19 +205,21 @@ class AttentionEncoder(nn.Module):
             hidden, anchors = hidden + self.second(seen), torch.cat([anchors, further], -2)
         return Encoding(_normalized(self.blocks(hidden)).float(), anchors, weights, frames)
 
-    def _look(self, hidden: Tensor, home: Tensor, rows: list[Tensor], unseen: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _look(
+        self, hidden: Tensor, first_anchor: Tensor, rows: list[Tensor], unseen: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         """Attention of ``[batch, stages]`` over k + 1 ``rows``, the first of which is empty."""
         query = self.query(_normalized(hidden)).float().unflatten(-1, (HEADS, -1)).transpose(1, 2)
         keys, values, raw = rows[:3]
-        offsets = home.transpose(-1, -2) - raw[:, None, :, : self.positions].mT.contiguous()
+        offsets = first_anchor.transpose(-1, -2) - raw[:, None, :, : self.positions].mT.contiguous()
         log_distance = (offsets.square().sum(-2) + 0.003).log()[:, None]
         bias = self.salience[:, None, None] * raw[:, None, None, :, self.positions]
         logits = _product(query[..., :KEYS] / 2, keys.mT) + (bias if unseen is None else bias + unseen)
         attention = torch.addcmul(logits, query[..., KEYS:] + self.attraction[:, None, None], log_distance).softmax(-1)
         found = _product(attention.flatten(1, 2), raw).unflatten(1, (HEADS, -1)).transpose(1, 2)
         anchors = found[..., : self.positions]
-        length = ((anchors - home).square().sum(-1, keepdim=True) + 1e-3).sqrt()
-        seen = [_product(attention, values).transpose(1, 2), found, (anchors - home) / length, length.log()]
+        length = ((anchors - first_anchor).square().sum(-1, keepdim=True) + 1e-3).sqrt()
+        seen = [_product(attention, values).transpose(1, 2), found, (anchors - first_anchor) / length, length.log()]
         return torch.cat([part.flatten(-2) for part in seen], -1), anchors
 
 

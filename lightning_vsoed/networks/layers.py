@@ -65,8 +65,10 @@ def has_bf16(device: torch.device) -> bool:
     """Whether the processor multiplies bfloat16 in hardware. Elsewhere it is slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    checks = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
-    return device.type == "cpu" and any(getattr(torch.cpu, check, bool)() for check in checks)
+    if hasattr(torch.cpu, "get_capabilities"):
+        return device.type == "cpu" and any(map(torch.cpu.get_capabilities().get, ("avx512_bf16", "amx_tile")))
+    older_checks = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")  # private, but those versions are frozen
+    return device.type == "cpu" and any(getattr(torch.cpu, check, bool)() for check in older_checks)
 
 
 def trunk(inputs: int, sizes: Sequence[int], activation: str = "silu") -> nn.Sequential:

@@ -35,10 +35,9 @@ class EncoderSettings:
             the zero-padded history, and each stage has posterior networks of its own.
         width: Units in the attention encoder's layers.
         blocks: Residual blocks after the attention.
-        second_look: Attend to the history again, by distance from the first anchor. By default, in searches.
+        second_look: Attend to the history again, by distance from the first anchor.
         transitions: Read each result as a change from the one before, and add evidence up as precisions do.
-            By default, where the simulator asks for ``history``, or for a ``state`` that is no bank's.
-        grid: Add up a table of the likelihood on a grid of the parameters. By default, where such a table fits.
+        grid: Add up a table of the likelihood on a grid of the parameters.
     """
 
     kind: Literal["attention", "padded"] = "attention"

@@ -8,9 +8,10 @@ from typing import IO, Any
 import fsspec
 import msgspec
 import torch
-from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch import Trainer
+from lightning.pytorch.plugins import CheckpointIO, TorchCheckpointIO
 
-from ..algorithm.choices import AS_RELEASED
+from .. import __version__
 from ..algorithm.settings import CriticSettings, OptimizerSettings
 from ..aliases import present_settings, stored_settings
 from ..errors import InputError, TrainingError, VsOEDWarning, require
@@ -18,11 +19,21 @@ from ..files import StrPath, replacing
 from ..networks.settings import ActorSettings, AgentSpec, EncoderSettings, GridSpec, PosteriorSettings
 from ..problem.difference import first_difference
 from ..problem.spec import ProblemSpec
+from ..settings import merged
 from .record import RunRecord
 
 KEY, VERSION = "lightning_vsoed", 3
-HOMEWARD = "lightning_vsoed.run"  # in the weights that a finished worker sends to its parent
+WORKER_RECORD = "lightning_vsoed.run"  # a key among the weights that a finished worker sends to its parent
 TARGETS = "posteriors (from goal and auxiliary)"
+#: What checkpoints of versions 1 and 2 were made with, wherever they do not say.
+OLD_DEFAULTS: dict[str, Any] = {
+    "encoder": {"second_look": True, "transitions": False, "grid": False},
+    "critic": {"trace": 0.5},
+    "rewards": {"expected": False, "contrasts": 0},
+    "warm_start": 0.25,
+    "lost": 0.0,
+    "noise_correlation": 0.0,
+}
 
 
 def fixed_settings(agent: AgentSpec, critic: CriticSettings, optimizer: OptimizerSettings) -> dict[str, Any]:
@@ -41,7 +52,8 @@ def fixed_settings(agent: AgentSpec, critic: CriticSettings, optimizer: Optimize
 
 def stamp(record: RunRecord, fixed: dict[str, Any], arguments: dict[str, Any]) -> dict[str, Any]:
     """Our entry in a checkpoint."""
-    return {"format_version": VERSION, "record": msgspec.to_builtins(record), "fixed": fixed, "arguments": arguments}
+    versions = {"format_version": VERSION, "release": __version__}
+    return versions | {"record": msgspec.to_builtins(record), "fixed": fixed, "arguments": arguments}
 
 
 def module_arguments(checkpoint: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
@@ -55,9 +67,9 @@ def module_arguments(checkpoint: dict[str, Any], given: dict[str, Any]) -> dict[
         if "goal" not in given and tuple(model.get(TARGETS, ())) != ("parameters",):
             warnings.warn("This checkpoint is too old to hold its goal: give goal= again.", VsOEDWarning, stacklevel=3)
     require(isinstance(stored, dict), "The checkpoint's settings are damaged.")
-    stored, given = present_settings(stored), present_settings(given)
-    groups = [key for key, x in given.items() if isinstance(x, dict) and isinstance(stored.get(key), dict)]
-    return stored | given | {key: stored[key] | given[key] for key in groups if key != "goal"}
+    if "goal" in given:  # a goal is replaced whole
+        stored = stored | {"goal": None}
+    return merged(present_settings(stored), present_settings(given))
 
 
 def choices(checkpoint: dict[str, Any]) -> tuple[dict[str, Any], GridSpec | None]:
@@ -67,15 +79,15 @@ def choices(checkpoint: dict[str, Any]) -> tuple[dict[str, Any], GridSpec | None
         grid = msgspec.convert(entry["fixed"].get("grid"), GridSpec | None)
     except msgspec.ValidationError:
         raise InputError("The checkpoint's settings are damaged.") from None
-    stored = entry.get("arguments") or {"encoder": _released_networks(checkpoint)["encoder"]}
-    return AS_RELEASED | present_settings(stored), grid
+    stored = entry.get("arguments") or {"encoder": _stored_networks(checkpoint)["encoder"]}
+    return OLD_DEFAULTS | present_settings(stored), grid
 
 
-def _released_networks(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """In full: a checkpoint lacks later settings, and up to version 2 the defaults of a group given as a dict."""
+def _stored_networks(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """The networks' settings in full. An older checkpoint lacks later ones, and some that took their defaults."""
     model = checkpoint[KEY]["fixed"].get("model", {})
     defaults = {
-        "encoder": EncoderSettings(**AS_RELEASED["encoder"]),
+        "encoder": EncoderSettings(**OLD_DEFAULTS["encoder"]),
         "posterior": PosteriorSettings(),
         "actor": ActorSettings(),
     }
@@ -103,7 +115,7 @@ def migrate(checkpoint: dict[str, Any], fresh: dict[str, Any]) -> None:
     if version == 1:
         checkpoint["state_dict"] |= rule
     model = checkpoint[KEY]["fixed"].get("model", {})
-    model |= _released_networks(checkpoint) | ({"lost above 0": False} if version < 3 else {})
+    model |= _stored_networks(checkpoint) | ({"lost above 0": False} if version < 3 else {})
     if version < 3 and rule and (optimizers := checkpoint.get("optimizer_states")):
         actor, own = optimizers[2], optimizers.pop()["state"] if len(optimizers) > 3 else {}
         first = len(actor["param_groups"][0]["params"])
@@ -154,6 +166,12 @@ def require_ours(checkpoint: Any, name: str) -> dict[str, Any]:
     return {key: value for key, value in checkpoint.items() if "hyper_parameters" not in key}
 
 
+def users_plugin(trainer: Trainer) -> CheckpointIO | None:
+    """The trainer's checkpoint plugin, unless it is Lightning's default."""
+    plugin = trainer.strategy.checkpoint_io
+    return None if type(plugin) is TorchCheckpointIO else plugin
+
+
 class SafeCheckpointIO(TorchCheckpointIO):
     """The default plugin. Lightning's own save moves a local file across file systems, and swallows some errors."""
 
@@ -171,4 +189,4 @@ class SafeCheckpointIO(TorchCheckpointIO):
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         found = _read_plain(path, mapped=False)
-        return found if isinstance(found, dict) and HOMEWARD in found else require_ours(found, str(path))
+        return found if isinstance(found, dict) and WORKER_RECORD in found else require_ours(found, str(path))

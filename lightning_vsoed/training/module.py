@@ -14,11 +14,11 @@ from lightning.pytorch.utilities import rank_zero_warn
 from .. import __version__
 from ..advisors.file import Provenance
 from ..advisors.policy import Policy
-from ..algorithm.choices import filled
 from ..algorithm.optimizer import GuardedAdam
+from ..algorithm.recipes import describe
 from ..algorithm.settings import CriticSettings, OptimizerSettings, RewardSettings, Settings
 from ..algorithm.vsoed import CURVES, VsOED
-from ..aliases import present_settings, stored_settings
+from ..aliases import stored_settings
 from ..errors import TrainingError, VsOEDWarning, require
 from ..evaluation.scoring import Scorer, Scores
 from ..files import StrPath
@@ -36,15 +36,15 @@ from .prediction import named_rollouts
 from .ranks import Ranks
 from .record import RunRecord, Stopwatch
 from .trainer_limits import require_supported, take_time_limit
-from .workers import TravellingModule
+from .workers import SpawnableModule
 
 PATIENCE = 10  # iterations in a row with a skipped step, after which the run stops
 
 
-class VsOEDModule(TravellingModule):
+class VsOEDModule(SpawnableModule):
     """Trains variational posteriors, a critic and an actor for one problem.
 
-    Each group of settings may also be given as a dict. What is left at ``None`` is chosen for the problem.
+    Each group of settings may also be given as a dict. What is left at ``None`` is chosen by the problem's recipe.
 
     Args:
         problem: The design problem.
@@ -53,23 +53,18 @@ class VsOEDModule(TravellingModule):
         posterior: The family of the posteriors.
         actor: The network that picks designs.
         critic: The critic and its target.
-        rewards: What the critic is told.
+        rewards: The rewards that the critic learns from.
         optimizer: The optimizers of the posteriors, the critic and the actor.
         iterations: The length of a run that has no max_time or max_steps, and of an epoch.
         warm_start: Share of the run in which designs come from a warm-start rule: the problem's, or a learned one.
-            By default a quarter; a learned rule gets a tenth with contrasts, and none with a grid or transitions.
-        entropy: Weight of the actor's entropy, which keeps a deterministic one from saturating. It falls to a fifth
-            over the run. By default 0.05 for the deterministic actor, and for the stochastic one
-            0.02, more with fewer than 30 experiments, and 0.005 with transitions.
+        entropy: Weight of the actor's entropy, which keeps a deterministic one from saturating.
         auxiliary: Weight of the posteriors that are no part of the goal; 0 leaves them out.
         bf16: Run hidden layers in bfloat16 while training. By default, if the processor has it.
         compile: Use torch.compile. By default, with a compiler, 15 minutes or more, and no grid or transitions.
         seed: The seed of all random streams.
-        lost: Share of the readings that training drops, so that the policy can take failed runs. By default 0.02,
-            and 0 for the paper's encoder or actor.
+        lost: Share of the readings that training drops, so that the policy can take failed runs.
         fan: The former name of noise_correlation.
-        noise_correlation: Correlation of a stochastic actor's exploration noise with the fixed noise that it is
-            deployed with. By default 0.95 for two or more continuous variables with no grid or transitions, else 0.
+        noise_correlation: Correlation of a stochastic actor's exploration noise with its fixed, deployed noise.
     """
 
     _ranks: Ranks
@@ -147,7 +142,7 @@ class VsOEDModule(TravellingModule):
 
     def _finish_iteration(self) -> None:
         """Agree with the other ranks on the clock and on stopping, and log."""
-        # Lightning counts wrapped steps. One with no gradients makes global_step count iterations.
+        # global_step counts the steps of Lightning's wrapped optimizers. One empty step makes it count iterations.
         self.optimizers()[2].step()  # type: ignore[index]
         record, vsoed = self.record, self.algorithm
         seconds, signal, (*means, skipped) = self._ranks.agree(
@@ -162,11 +157,15 @@ class VsOEDModule(TravellingModule):
             self.trainer.should_stop = True
         if record.progress >= 1:
             set_bf16(self, False)
-            record.trajectories += vsoed.settle(record.trajectories // 20)
+            record.trajectories += vsoed.choose_deployed_noise(record.trajectories // 20)
         curves = dict(zip(CURVES, means, strict=True))
         curves |= {"schedule/eta": vsoed.eta, "schedule/exploration": vsoed.exploration}
         curves |= {"train/trajectories_per_second": rate, "train/skipped_steps": float(record.skipped_steps)}
         self.log_dict(curves, batch_size=1)
+
+    def describe_recipe(self) -> str:
+        """Which recipe runs, why, and with what."""
+        return describe(self.algorithm.recipe, self.settings)
 
     def policy(self) -> Policy:
         """A self-contained copy of the policy as it stands."""
@@ -206,7 +205,7 @@ class VsOEDModule(TravellingModule):
     def setup(self, stage: str) -> None:
         super().setup(stage)
         trainer = self.trainer
-        if trainer.strategy._checkpoint_io is None:  # the user gave no plugin
+        if checkpoints.users_plugin(trainer) is None:
             trainer.strategy.checkpoint_io = checkpoints.SafeCheckpointIO()
         place_simulator(self.simulator, trainer.strategy.root_device)
         self._max_seconds = take_time_limit(trainer) if stage == "fit" else None
@@ -259,11 +258,8 @@ class VsOEDModule(TravellingModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoints.require_ours(checkpoint, "This file")  # a plugin of the user's may have read it
         choices, grid = checkpoints.choices(checkpoint)
-        settings = filled(self._given, choices)
-        if (
-            filled(settings, present_settings(self.provenance.settings)) != self.settings
-            or grid != self.agent.spec.grid
-        ):
+        settings = self._given.filled(choices)
+        if settings.filled(self.provenance.settings) != self.settings or grid != self.agent.spec.grid:
             self.build(settings, grid)  # the run keeps what was chosen for it
         checkpoints.migrate(checkpoint, self.state_dict())
         self.record = checkpoints.read_record(checkpoint, self._fixed_settings())

@@ -7,8 +7,6 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm.auto import tqdm
 
-from ..algorithm.choices import describe
-
 
 class BudgetBar(ProgressBar):
     """In a log file it writes a line for each tenth of the run."""
@@ -26,7 +24,7 @@ class BudgetBar(ProgressBar):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         if self._enabled:
-            print(f"Recipe: {describe(pl_module.settings)}.", file=sys.stderr, flush=True)
+            print(f"Recipe: {pl_module.describe_recipe()}.", file=sys.stderr, flush=True)
         if self._enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules):
             self._bar = tqdm(total=1000, bar_format="Training {percentage:3.0f}% |{bar}| {desc}", dynamic_ncols=True)
 

@@ -24,9 +24,9 @@ def require_supported(trainer: Trainer) -> None:
 def take_time_limit(trainer: Trainer) -> float | None:
     """The trainer's ``max_time`` in seconds. Its timer is removed: the record's clock alone ends the run."""
     callbacks = trainer.callbacks  # type: ignore[attr-defined]
-    timers = [c for c in callbacks if isinstance(c, Timer) and c._duration is not None]
+    timers = [c for c in callbacks if isinstance(c, Timer) and c.time_remaining() is not None]
     callbacks[:] = [callback for callback in callbacks if callback not in timers]
-    seconds = min((timer._duration or 0.0 for timer in timers), default=None)
+    seconds = min((timer.time_remaining() or 0.0 for timer in timers), default=None)
     zero = 0 in (trainer.max_steps, trainer.max_epochs) or (seconds is not None and seconds <= 0)
     require(not zero, "The budget is zero. Give max_time or max_steps a value above 0.")
     return seconds

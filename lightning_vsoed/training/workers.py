@@ -1,4 +1,4 @@
-"""Ranks that are processes of their own: sending the module to them, and bringing the finished run home."""
+"""Ranks that are processes of their own: sending the module to them, and getting the finished run back."""
 
 import io
 import os
@@ -16,15 +16,14 @@ from typing import Any
 import cloudpickle
 import torch
 from lightning.pytorch import LightningModule
-from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from loky import ProcessPoolExecutor
 
 from ..errors import InputError
-from .checkpoint import HOMEWARD
+from .checkpoint import WORKER_RECORD
 from .signals import noting_signals
 
 
-class TravellingModule(LightningModule):
+class SpawnableModule(LightningModule):
     """Lightning's ``ddp_spawn``, ``ddp_fork`` and ``ddp_notebook`` bring back only a worker's ``state_dict``.
 
     So once a worker has finished, that also holds what the module adds to a checkpoint.
@@ -32,7 +31,11 @@ class TravellingModule(LightningModule):
 
     stop_signal = 0  # a signal's number, once this rank has had one
     agreed_signal = 0  # the signal on which all ranks stopped
-    homeward = False
+    sends_record = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._builder_pid = os.getpid()
 
     def __getstate__(self) -> dict[str, Any]:
         return {"packed": _packed(super().__getstate__())}  # plain pickle refuses a problem's lambdas
@@ -42,27 +45,24 @@ class TravellingModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         self.agreed_signal = 0
-        if self._launcher and self._launcher.is_interactive_compatible:  # which means forked
-            torch.set_num_threads(1)  # OpenMP would wait for the parent's threads, which did not come along
+        launcher = self.trainer.strategy.launcher
+        if launcher and launcher.is_interactive_compatible:  # only forking is
+            torch.set_num_threads(1)  # OpenMP would wait for the parent's threads, which a fork does not copy
 
     def teardown(self, stage: str) -> None:
-        self.homeward = stage == "fit" and self._launcher is not None
-
-    @property
-    def _launcher(self) -> _MultiProcessingLauncher | None:
-        launcher = self.trainer.strategy.launcher
-        return launcher if isinstance(launcher, _MultiProcessingLauncher) else None
+        in_worker = self.trainer.strategy.launcher is not None and os.getpid() != self._builder_pid
+        self.sends_record = stage == "fit" and in_worker
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         state = super().state_dict(*args, **kwargs)
-        if self.homeward:
-            state[HOMEWARD] = {"signal": self.agreed_signal}
-            self.on_save_checkpoint(state[HOMEWARD])
+        if self.sends_record:
+            state[WORKER_RECORD] = {"signal": self.agreed_signal}
+            self.on_save_checkpoint(state[WORKER_RECORD])
         return state
 
     def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
-        if run := state_dict.get(HOMEWARD):
-            state_dict = {name: x for name, x in state_dict.items() if name != HOMEWARD}
+        if run := state_dict.get(WORKER_RECORD):
+            state_dict = {name: x for name, x in state_dict.items() if name != WORKER_RECORD}
             self.on_load_checkpoint(run | {"state_dict": state_dict})
             self.agreed_signal = run["signal"]
         return super().load_state_dict(state_dict, *args, **kwargs)
@@ -78,7 +78,7 @@ def _packed(value: Any) -> bytes:
         ) from None
 
 
-def fit_on_ranks(module: TravellingModule, fit: Callable[[Any], None], ranks: int) -> None:
+def fit_on_ranks(module: SpawnableModule, fit: Callable[[Any], None], ranks: int) -> None:
     """Call ``fit(module)`` as each of ``ranks`` new processes, and give ``module`` the result.
 
     Unlike Lightning's launchers, this neither runs the main script again nor forks. So it works alike in a notebook,
@@ -86,7 +86,7 @@ def fit_on_ranks(module: TravellingModule, fit: Callable[[Any], None], ranks: in
     """
     job = _packed((fit, module))
     with tempfile.TemporaryDirectory() as folder, noting_signals() as noted:
-        pool = ProcessPoolExecutor(ranks, env=_meeting_place())
+        pool = ProcessPoolExecutor(ranks, env=_rendezvous_environment())
         try:
             jobs = [pool.submit(_fit_as_rank, job, rank, folder) for rank in range(ranks)]
             while True:
@@ -106,7 +106,7 @@ def fit_on_ranks(module: TravellingModule, fit: Callable[[Any], None], ranks: in
     module.load_state_dict(torch.load(io.BytesIO(jobs[0].result()), map_location="cpu", weights_only=True))
 
 
-def _meeting_place() -> dict[str, str]:
+def _rendezvous_environment() -> dict[str, str]:
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
@@ -127,6 +127,6 @@ def _fit_as_rank(job: bytes, rank: int, folder: str) -> bytes:
 
     threading.Thread(target=relay, daemon=True).start()
     fit(module)
-    module.homeward = True
+    module.sends_record = True
     torch.save(module.state_dict(), weights := io.BytesIO())
     return weights.getvalue()

@@ -67,6 +67,23 @@ def test_the_choices_follow_the_problem(make, grid, transitions, expected):
 
 
 @pytest.mark.parametrize(
+    ("make", "settings", "said", "values"),
+    [
+        (oscillating, {}, "grid, since the likelihood fits", (1.0, 0.5, 0.005, 0.0)),
+        (driven, {}, "transitions, since each result builds", (1.0, 0.95, 0.005, 0.0)),
+        (linear, {"encoder": {"grid": False}}, "contrastive, since random designs", (0.8, 0.5, 0.02 * 15**0.5, 0.1)),
+        (in_numpy, {}, "variational, since the likelihood is costly", (1.0, 0.5, 0.02 * 15**0.5, 0.25)),
+        (vsoed.cases.source, {"entropy": 0.3}, "variational, since none", (0.9, 0.5, 0.3, 0.25)),
+    ],
+)
+def test_a_run_says_which_recipe_it_has_and_why(make, settings, said, values):
+    module = vsoed.VsOEDModule(make(), **settings)
+    chosen = module.settings
+    assert module.describe_recipe().startswith(said)
+    assert (chosen.critic.discount, chosen.critic.trace, chosen.entropy, chosen.warm_start) == pytest.approx(values)
+
+
+@pytest.mark.parametrize(
     ("make", "settings", "message"),
     [
         (vsoed.cases.source, {"encoder": {"grid": True}}, "does not fit a table"),
@@ -158,13 +175,13 @@ def test_experts_add_up_to_the_linear_gaussian_posterior():
 @pytest.mark.parametrize(("lag", "staged"), [(1, False), (2, True)])
 def test_expected_rewards_are_a_linear_models_gain(lag, staged):
     problem = driven(lag=lag)
-    teacher, batch = vsoed.VsOEDModule(problem).algorithm.teacher, roll_out(problem, None, 40)
+    reward, batch = vsoed.VsOEDModule(problem).algorithm.expected, roll_out(problem, None, 40)
     rows = len(batch) * (problem.horizon + 1)
     prior = Mixture(torch.zeros(rows, 1), torch.zeros(rows, 1, 1), torch.zeros(rows, 1, 1), [])
     with seeded(0):
-        gains = teacher.gains(Posteriors(None, [prior]), batch)
+        gains = reward.gains(Posteriors(None, [prior]), batch)
     before = torch.nn.functional.pad(batch.observations[:, :-lag, 0], (lag, 0))
-    assert teacher.staged == staged
+    assert reward.staged == staged
     np.testing.assert_allclose(gains, 0.5 * torch.log1p((0.05 * before / 0.2) ** 2), rtol=0.1, atol=1e-4)
 
 
@@ -180,13 +197,13 @@ def test_contrastive_rewards_add_up_to_the_information():
     module = vsoed.VsOEDModule(linear(3), encoder={"grid": False})
     batch = roll_out(linear(3), [0.7], 2000)
     with seeded(0):
-        gains = torch.cat([module.algorithm.contrasts.gains(part) for part in batch.split(100)])
+        gains = torch.cat([module.algorithm.contrastive.gains(part) for part in batch.split(100)])
     exact = [0.5 * math.log1p(4 * k) for k in (1, 2, 3)]
     assert gains.cumsum(1).mean(0).tolist() == pytest.approx(exact, abs=0.04)
 
 
 @pytest.mark.parametrize(
-    ("make", "settings", "fans"),
+    ("make", "settings", "correlated"),
     [
         (vsoed.cases.source, {}, True),
         (vsoed.cases.plume, {}, True),
@@ -196,12 +213,12 @@ def test_contrastive_rewards_add_up_to_the_information():
         (driven, {}, False),
     ],
 )
-def test_which_runs_get_a_fan(make, settings, fans):
-    assert (vsoed.VsOEDModule(make(), **settings).settings.noise_correlation > 0) == fans
+def test_which_runs_get_correlated_noise(make, settings, correlated):
+    assert (vsoed.VsOEDModule(make(), **settings).settings.noise_correlation > 0) == correlated
 
 
-def test_a_fan_draws_about_the_deployed_design_with_the_density_that_it_reports():
-    """With one component, an action is normal about mean + fan * scale * step, and keeps 1 - fan**2 of its variance."""
+def test_correlated_noise_draws_about_the_deployed_design_with_the_density_that_it_reports():
+    """One component's action is normal about mean + rho * scale * noise, with 1 - rho**2 of its variance."""
     problem = vsoed.cases.source(horizon=3)
     module = vsoed.VsOEDModule(problem, actor={"modes": 1}, warm_start=0, noise_correlation=0.8)
     agent, history = module.agent, roll_out(problem, None, 20_000).history(0)
@@ -218,11 +235,11 @@ def test_a_fan_draws_about_the_deployed_design_with_the_density_that_it_reports(
     assert (log_prob - exact.log_prob(actions).sum(-1)).std() < 1e-4
 
 
-@pytest.mark.parametrize(("fan", "kept"), [(0.9, True), (0.0, False)])
-def test_a_fan_is_deployed_with_the_steps_that_it_trained_with(fan, kept):
-    module = vsoed.VsOEDModule(vsoed.cases.source(horizon=3), noise_correlation=fan)
+@pytest.mark.parametrize(("rho", "kept"), [(0.9, True), (0.0, False)])
+def test_correlated_noise_is_deployed_as_it_was_in_training(rho, kept):
+    module = vsoed.VsOEDModule(vsoed.cases.source(horizon=3), noise_correlation=rho)
     before = module.agent.noise[:, 1:].clone()
-    assert module.algorithm.settle(512)
+    assert module.algorithm.choose_deployed_noise(512)
     assert module.agent.noise[:, 1:].equal(before) == kept
     if kept:  # three steps in the plane, at the corners of a triangle
         steps = torch.special.ndtri(before)
@@ -232,7 +249,7 @@ def test_a_fan_is_deployed_with_the_steps_that_it_trained_with(fan, kept):
 
 
 @pytest.mark.parametrize(("decay", "share"), [(None, 0.5), (0.999, 1.0)])
-def test_the_posteriors_rates_calm_down_in_a_long_run_but_not_the_papers(decay, share):
+def test_the_posteriors_rates_fall_further_in_a_long_run_but_not_the_papers(decay, share):
     algorithm = vsoed.VsOEDModule(linear(), optimizer={"decay": decay}).algorithm
     optimizers, rates = algorithm.make_optimizers(), []
     for iteration in (100, 3000):
@@ -252,7 +269,7 @@ def test_the_posteriors_loss_leans_to_the_last_stage_as_a_run_goes_on(progress, 
     assert float(loss) == pytest.approx(expected, rel=1e-5)
 
 
-def test_a_deterministic_actor_starts_at_its_homes_and_a_file_keeps_them(tmp_path):
+def test_a_deterministic_actor_starts_at_its_offsets_and_a_file_keeps_them(tmp_path):
     problem = vsoed.cases.ces()
     module = vsoed.VsOEDModule(problem, actor={"kind": "deterministic", "fixed_offsets": 1.3})
     with seeded(0), torch.no_grad():
@@ -266,7 +283,7 @@ def test_a_deterministic_actor_starts_at_its_homes_and_a_file_keeps_them(tmp_pat
     )
 
 
-def test_the_entropy_holds_an_actor_harder_where_it_has_a_home():
+def test_the_entropy_holds_an_actor_harder_where_it_has_an_offset():
     module = vsoed.VsOEDModule(vsoed.cases.ces(), actor={"kind": "deterministic", "fixed_offsets": 1.3})
     agent, learner = module.agent, module.algorithm.learner
     with seeded(0), torch.no_grad():
@@ -296,7 +313,7 @@ def test_the_fixed_baseline_starts_from_the_best_sequence_and_not_from_the_middl
     assert roll_out(problem, fixed, 2).designs.min() > 0.97
 
 
-def test_homes_are_refused_for_the_stochastic_actor():
+def test_fixed_offsets_are_refused_for_the_stochastic_actor():
     with pytest.raises(vsoed.InputError, match="is for the deterministic actor"):
         vsoed.VsOEDModule(linear(2), actor={"fixed_offsets": 1.0})
 

@@ -93,7 +93,7 @@ def test_muon_steps_as_torchs_does():
         assert (a.weight - b.weight).norm() < 0.1 * (b.weight - before.weight).norm()
 
 
-def test_the_pattern_moves_each_stage_by_its_own_step_and_is_learned():
+def test_learned_offsets_move_each_stage_by_its_own_step_and_are_learned():
     module = vsoed.VsOEDModule(linear(horizon=200), **SMALL | {"actor": {"learned_offsets": 0.7}}, warm_start=0)
     agent, actor = module.agent, module.agent.actor
     batch = roll_out(linear(horizon=200), None, 3)

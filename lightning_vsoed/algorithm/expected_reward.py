@@ -13,17 +13,16 @@ from ..networks.heads import Posteriors, Quantity
 from ..problem.distributions import unvalidated
 from ..problem.trajectories import History, Trajectories
 from ..seeding import seeded
-from ..simulation.simulator import Simulator
 
 DRAWS = 16  # of the posterior, for each experiment
 
 
-class Teacher:
+class ExpectedGainReward:
     """For a problem's one model, whose parameters are ``quantity``."""
 
-    def __init__(self, simulator: Simulator, quantity: Quantity) -> None:
-        self.simulator, self.likelihood, self.quantity = simulator, ModelLikelihood(simulator), quantity
-        self.staged = self.likelihood.ordered and not self._stage_is_moot()
+    def __init__(self, likelihood: ModelLikelihood, quantity: Quantity) -> None:
+        self.simulator, self.likelihood, self.quantity = likelihood.simulator, likelihood, quantity
+        self.staged = likelihood.ordered and not self._is_markov()
 
     @torch.no_grad()
     def gains(self, posteriors: Posteriors | None, batch: Trajectories) -> Tensor:
@@ -40,7 +39,7 @@ class Teacher:
         return torch.stack([self._after(draws[:, k], runs.designs[:, k], runs.before(k)) for k in range(runs.stage)], 1)
 
     def _at_once(self, draws: Tensor, runs: History) -> Tensor:
-        """As if each experiment after the first were the second, which takes two calls of the simulator."""
+        """For a Markov simulator: all experiments after the first go into one call, each with the one before it."""
         first = self._after(draws[:, 0], runs.designs[:, 0], runs.before(0))[:, None]
         if runs.stage == 1:
             return first
@@ -53,22 +52,22 @@ class Teacher:
         parts = [slice(start, start + CHUNK // DRAWS) for start in range(0, len(draws), CHUNK // DRAWS)]
         return torch.cat([_gain(self.likelihood.distribution(draws[i], designs[i, None], history[i])) for i in parts])
 
-    def _stage_is_moot(self) -> bool:
-        """Whether the simulator needs only the last experiment, and whether there was one."""
+    def _is_markov(self) -> bool:
+        """Whether the simulator reads only the last experiment, and treats all stages after the first alike."""
         runs = self.simulator.pilot()[:16].history()
-        with seeded("teacher"), unvalidated():
+        with seeded("markov"), unvalidated():
             draws = self.likelihood.prior_draws(DRAWS).expand(len(runs), runs.stage, -1, -1)
             try:
                 quickly = self._at_once(draws, runs)
-            except (IndexError, RuntimeError):  # it reads further back
+            except (IndexError, RuntimeError):  # the simulator indexes experiments before the last
                 return False
             return torch.allclose(quickly, self._by_stage(draws, runs), rtol=0.01, atol=1e-4)
 
 
 def _gain(found: ObservationDistribution) -> Tensor:
-    """For normal results, from the squared overlap of each pair of draws' distributions.
+    """For normal results: -mean_i log mean_j BC(i, j)^2, with BC the Bhattacharyya coefficient of draws i and j.
 
-    That needs no simulated result. It is exact for small gains, and near it for a linear model.
+    That needs no simulated result. It is exact in the limit of small gains, and close for a linear model.
     """
     if not isinstance(found, Gaussian):
         return information(found, strict=False)

@@ -1,6 +1,6 @@
-"""Rewards from an explicit likelihood, where experiments teach little: what each does to weighted prior draws.
+"""Rewards for experiments that teach little: how far each one moves the importance weights of draws from the prior.
 
-A network posterior misses much of a faint, oddly shaped one, and would pay the actor only for the rest.
+The posterior is then a broad shell or ridge. A mixture captures only part of it, and would reward only that part.
 """
 
 import math
@@ -12,14 +12,13 @@ from torch import Tensor
 from ..inference.likelihood import CHUNK, ModelLikelihood
 from ..problem.distributions import unvalidated
 from ..problem.trajectories import Trajectories
-from ..simulation.simulator import Simulator
 
 
-class Contrasts:
+class ContrastiveReward:
     """For one model whose simulator reads neither ``stage`` nor ``history``."""
 
-    def __init__(self, simulator: Simulator, count: int) -> None:
-        self.simulator, self.likelihood, self.count = simulator, ModelLikelihood(simulator), count
+    def __init__(self, likelihood: ModelLikelihood, count: int) -> None:
+        self.simulator, self.likelihood, self.count = likelihood.simulator, likelihood, count
         self.cap = math.log(count + 1)
 
     @torch.no_grad()
@@ -35,7 +34,7 @@ class Contrasts:
         return torch.cat([self._gains(part, others) for part in batch.split(size)]).to(device)
 
     def share(self, gains: Tensor) -> Tensor:
-        """How far to go by these rewards: wholly while their sum is 2 nats below its cap, and not from 1 below it."""
+        """The weight to give these rewards. It falls from 1 to 0 as their sum goes from 2 nats to 1 below its cap."""
         return (self.cap - 1 - gains.sum(1).mean()).clamp(0, 1)
 
     def _gains(self, batch: Trajectories, others: Tensor) -> Tensor:
