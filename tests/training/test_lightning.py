@@ -55,7 +55,7 @@ def test_a_users_checkpoint_plugin_saves_and_resumes(cli):
     again = {"plugins": [Wrapping()], "default_root_dir": "run", "ckpt_path": "run/last.ckpt", "max_steps": 3}
     assert fitted(vsoed.RunFiles(), **again).record.iterations == 3
 
-    flags = [*FIT, "--trainer.plugins+=test_lightning.Wrapping", "--trainer.logger=false"]
+    flags = [*FIT, f"--trainer.plugins+={__name__}.Wrapping", "--trainer.logger=false"]
     assert cli(*flags, "--trainer.default_root_dir", "other")[0] == 0
     assert cli(*flags, "--ckpt_path", "other/last.ckpt", "--trainer.max_steps", 3)[0] == 0
     assert torch.load("other/last.ckpt")["inside"]["global_step"] == 3
