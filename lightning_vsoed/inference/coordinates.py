@@ -9,8 +9,11 @@ import math
 import torch
 from torch import Tensor
 
+from ..numerics.transforms import from_line, to_line
 from ..problem.variables import Variable, unpack, width
 from .likelihood import ModelLikelihood
+
+LARGEST_LOG = 700.0  # its exponential is still finite in float64
 
 
 class Coordinates:
@@ -35,12 +38,10 @@ class Coordinates:
         self.smooth = ~self.whole & ~self.fixed
         #: Coordinates with different numbers here are independent under the prior.
         self.factor = table[:, 4, 0].long()
-        half = (self.low.isfinite() != self.high.isfinite()) & self.smooth
-        self.logs = [
-            (i, *((rows[i][0], 1.0) if rows[i][0] > -math.inf else (rows[i][1], -1.0)))
-            for i in half.nonzero()[:, 0].tolist()
-        ]
-        self.low[half], self.high[half] = -700.0, 700.0
+        #: The coordinates that are on a log scale, and the ends of their half-lines.
+        self.logs = ((self.low.isfinite() != self.high.isfinite()) & self.smooth).nonzero()[:, 0]
+        self.half_lines = self.low[self.logs], self.high[self.logs]
+        self.low[self.logs], self.high[self.logs] = -LARGEST_LOG, LARGEST_LOG
         self.low[self.fixed], self.high[self.fixed] = -math.inf, math.inf
         self.has_simplex = any(v.kind == "simplex" for v in self.variables)
 
@@ -55,15 +56,13 @@ class Coordinates:
             parts = points.split([v.size for v in self.variables], 1)
             own = zip(self.variables, parts, strict=True)
             points = torch.cat([(x / x.sum(1, True))[:, :-1] if v.kind == "simplex" else x for v, x in own], 1)
-        for i, end, sign in self.logs:
-            points[:, i] = (sign * (points[:, i] - end)).clamp(min=1e-300).log()
+        points[:, self.logs] = to_line(points[:, self.logs], *self.half_lines)[0]
         return points
 
     def draws(self, points: Tensor) -> Tensor:
         """To ``[batch, count, width]``."""
-        points = points.clone() if self.logs else points
-        for i, end, sign in self.logs:
-            points[:, i] = end + sign * points[:, i].exp()
+        if len(self.logs):
+            points = points.index_copy(1, self.logs, from_line(points[:, self.logs], *self.half_lines))
         if self.has_simplex:
             parts = list(points.split(self.sizes, 1))
             for i, variable in enumerate(self.variables):
@@ -79,16 +78,13 @@ class Coordinates:
             inside &= variable.kind != "simplex" or part.sum(1) <= 1
         return inside
 
-    def log_stretch(self, points: Tensor) -> Tensor:
+    def log_jacobian(self, points: Tensor) -> Tensor:
         """What turns a log density of the draws into one of the points, ``[batch, count]``."""
-        total = points.new_zeros(len(points), points.shape[2])
-        for i, _, _ in self.logs:
-            total += points[:, i]
-        return total
+        return points[:, self.logs].sum(1)
 
     def log_prior(self, points: Tensor, draws: Tensor) -> Tensor:
         """Of the points, ``[batch, count]``, without the ``fixed`` coordinates."""
-        model, total = self.likelihood.model, self.log_stretch(points)
+        model, total = self.likelihood.model, self.log_jacobian(points)
         values = {name: x.flatten(0, 1) for name, x in unpack(self.variables, draws).items()}
         for prior in (model.prior, model.nuisance):
             if prior.variables:

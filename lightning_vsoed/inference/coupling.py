@@ -17,6 +17,7 @@ from ..simulation.outputs import realize
 
 FIRST = 32  # simulated results for each candidate, when a result has several columns
 
+# Torch's samplers: those that make a tensor, those that fill one, and those that reject and so have no fixed noise.
 _FRESH = {"rand", "randn", "rand_like", "randn_like"}
 _FILLS = {"normal_", "uniform_", "exponential_", "cauchy_"}
 _REJECTING = {"_standard_gamma", "_sample_dirichlet", "binomial", "multinomial"}

@@ -76,13 +76,16 @@ class ModelLikelihood:
     def distribution(
         self, draws: Tensor, designs: Tensor, history: History, whole: bool = True
     ) -> ObservationDistribution:
-        """The same as a forecast, with a group for each row and candidate."""
+        """The same as one distribution, with a group for each row and candidate."""
         return joint_distribution(
             self.outputs(draws, designs, history, whole), len(draws) * designs.shape[1], draws.shape[1]
         )
 
     def log_prob(self, draws: Tensor, history: History) -> Tensor:
-        """The log-likelihood of each row's history under its draws, ``[batch, count]``. Lost readings add 0."""
+        """The log-likelihood of each row's history under its draws, ``[batch, count]``. Lost readings add 0.
+
+        A draw that cannot give the history gets ``IMPOSSIBLE`` or less.
+        """
         return self.split_log_prob(draws, history, 0)[1]
 
     @torch.no_grad()
@@ -110,11 +113,11 @@ class ModelLikelihood:
         return totals.nan_to_num_(-math.inf, -math.inf, -math.inf)
 
     @torch.no_grad()
-    def sharpness(self, draws: Tensor, history: History) -> Tensor:
-        """The log-likelihood that each draw gives a usual result of its own in the last experiment."""
-        readings = self.outputs(draws, history.designs[:, -1:], history.before(history.stage - 1), False)
-        found = joint_distribution(readings, draws.shape[0] * draws.shape[1], 1)
-        with seeded("sharpness"):
+    def typical_log_prob(self, draws: Tensor, history: History) -> Tensor:
+        """The log-likelihood that each draw gives a typical result of its own in the last experiment."""
+        outputs = self.outputs(draws, history.designs[:, -1:], history.before(history.stage - 1), False)
+        found = joint_distribution(outputs, draws.shape[0] * draws.shape[1], 1)
+        with seeded("typical"):
             own = found.log_prob(found.draw(strict=False)[None])
         return own.view(draws.shape[:2]).double().nan_to_num(0.0, 0.0, 0.0)
 
@@ -125,7 +128,7 @@ class ModelLikelihood:
         found = joint_distribution(
             self._observe(draws, designs, history, stages.start, past), len(results), draws.shape[1]
         )
-        return found.log_prob(results[None, :, :, None]).reshape(len(draws), -1, draws.shape[1])
+        return found.log_prob(results[None, :, :, None], graded=True).reshape(len(draws), -1, draws.shape[1])
 
     def _past(self, history: History, times: int, whole: bool, guess: int = 0) -> Named:
         """The ``history`` that ``observe`` gets, with one of three guesses for each lost reading."""
@@ -143,7 +146,7 @@ class ModelLikelihood:
         design = design.contiguous().clone() if simulator.in_place else design
         context = spread(history.context, len(design) // len(history)) if "context" in model.observe_wants else None
         found = simulator.outcomes(model, self.named(draws, designs.shape[1]), design, stage, past, {}, context)
-        readings = []
+        outputs = []
         for variable in simulator.observations:
             distribution = found[variable.name]
             assert isinstance(distribution, Distribution)
@@ -151,8 +154,8 @@ class ModelLikelihood:
                 with seeded("dtype"):
                     sample = realize(distribution)
                 self._result_dtypes[variable.name] = sample.dtype if sample.is_floating_point() else torch.float64
-            readings.append(Output(distribution, variable.shape, self._result_dtypes[variable.name]))
-        return readings
+            outputs.append(Output(distribution, variable.shape, self._result_dtypes[variable.name]))
+        return outputs
 
     @cached_property
     def form(self) -> Literal["finite", "normal", "other"]:
@@ -164,13 +167,13 @@ class ModelLikelihood:
 
     @cached_property
     def noise_varies(self) -> bool:
-        """Whether ``sharpness`` is a function of the draws, and differs much between them."""
+        """Whether ``typical_log_prob`` is a function of the draws, and differs between them by half a nat or more."""
         if all(variable.discrete for variable in self.simulator.observations):
             return False
         history = self.simulator.pilot()[:8].history(min(2, self.simulator.problem.horizon))
         with seeded("noise"), unvalidated():
             draws = self.prior_draws(64).expand(len(history), -1, -1)
-            found, reversed_ = self.sharpness(draws, history), self.sharpness(draws.flip(1), history).flip(1)
+            found, reversed_ = self.typical_log_prob(draws, history), self.typical_log_prob(draws.flip(1), history).flip(1)
         return bool(found.std(1).mean() > 0.5) and torch.allclose(found, reversed_, atol=1e-3)
 
     @cached_property

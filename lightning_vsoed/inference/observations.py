@@ -1,6 +1,6 @@
 """The distributions of a result under many parameter draws, in the forms that inference needs.
 
-A forecast covers ``groups`` cases (a history, or a history and a candidate design) of ``count`` draws
+One covers ``groups`` cases (a history, or a history and a candidate design) of ``count`` draws
 each. Its tensors are ``[groups, columns, count]``: the long axis is last, where arithmetic is fast.
 """
 
@@ -23,10 +23,10 @@ from torch.distributions import (
     constraints,
 )
 
-from ..problem.distributions import ScipyDistribution
+from ..numerics.transforms import HALF_LOG_2PI
+from ..problem.distributions import ScipyDistribution, support_of
 from .coupling import coupled_sample, even_normals
 
-HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 OUTCOMES = 64  # the most that are summed over in closed form
 IMPOSSIBLE = -1e9  # a log-likelihood at or below this stands for none
 
@@ -45,8 +45,16 @@ class ObservationDistribution(ABC):
     columns: int
 
     @abstractmethod
-    def log_prob(self, results: Tensor) -> Tensor:
-        """``[nodes, groups, columns, count or 1] -> [nodes, groups, count]``. A NaN is a lost reading."""
+    def log_prob(self, results: Tensor, graded: bool = False) -> Tensor:
+        """``[nodes, groups, columns, count or 1] -> [nodes, groups, count]``. A NaN is a lost reading.
+
+        Outside a support it is -inf. If ``graded``, it is instead ``IMPOSSIBLE`` or less, and falls with the
+        distance, which leads tempering to the draws that fit.
+        """
+
+    @abstractmethod
+    def ceiling(self) -> float:
+        """The highest that ``log_prob`` can be under any parameters, or inf if that is not known."""
 
     @abstractmethod
     def draw(self, strict: bool = True) -> Tensor:
@@ -61,14 +69,14 @@ class ObservationDistribution(ABC):
         return None
 
 
-def joint_distribution(readings: Sequence[Output], groups: int, count: int) -> ObservationDistribution:
-    """The forecast of independent readings side by side."""
+def joint_distribution(outputs: Sequence[Output], groups: int, count: int) -> ObservationDistribution:
+    """The distribution of independent outputs side by side."""
     plain = []
-    for distribution, *rest in readings:
+    for distribution, *rest in outputs:
         while type(distribution) is Independent:
             distribution = distribution.base_dist
         plain.append(Output(distribution, *rest))  # type: ignore[arg-type]
-    normals = [reading.distribution for reading in plain if type(reading.distribution) is Normal]
+    normals = [output.distribution for output in plain if type(output.distribution) is Normal]
     if len(normals) < len(plain):
         return General(plain, groups, count)
     loc = _side_by_side([normal.loc for normal in normals], groups, count)
@@ -89,7 +97,7 @@ class Gaussian(ObservationDistribution):
         self.loc, self.scale = loc, scale
         self.groups, self.columns, self.count = loc.shape
 
-    def log_prob(self, results: Tensor) -> Tensor:
+    def log_prob(self, results: Tensor, graded: bool = False) -> Tensor:
         lost = results.isnan()
         peak = -HALF_LOG_2PI - self.scale.log()
         if len(results) > 1 and self.columns > 2 and results.shape[-1] == 1:
@@ -98,6 +106,9 @@ class Gaussian(ObservationDistribution):
         terms = torch.addcmul(peak, z, z, value=-1)
         terms = terms.masked_fill_(lost, 0.0) if lost.any() else terms
         return terms.sum(2) if self.columns > 1 else terms[:, :, 0]
+
+    def ceiling(self) -> float:
+        return float((-HALF_LOG_2PI - self.scale.log()).sum()) if self.scale.shape[::2] == (1, 1) else math.inf
 
     def _by_products(self, results: Tensor) -> Tensor:
         """Minus half of the squared distances, multiplied out. It cancels, so it needs float64."""
@@ -118,34 +129,43 @@ class Gaussian(ObservationDistribution):
 class General(ObservationDistribution):
     """Any distributions."""
 
-    def __init__(self, readings: list[Output], groups: int, count: int) -> None:
-        self.readings, self.groups, self.count = readings, groups, count
-        self.sizes = [math.prod(reading.shape) for reading in readings]
+    def __init__(self, outputs: list[Output], groups: int, count: int) -> None:
+        self.outputs, self.groups, self.count = outputs, groups, count
+        self.sizes = [math.prod(output.shape) for output in outputs]
         self.columns = sum(self.sizes)
 
-    def log_prob(self, results: Tensor) -> Tensor:
-        terms = [self._one(*pair) for pair in zip(self.readings, results.split(self.sizes, 2), strict=True)]
+    def log_prob(self, results: Tensor, graded: bool = False) -> Tensor:
+        terms = [self._one(*pair, graded) for pair in zip(self.outputs, results.split(self.sizes, 2), strict=True)]
         return sum(terms[1:], terms[0])
 
-    def _one(self, reading: Output, results: Tensor) -> Tensor:
-        distribution, nodes = reading.distribution, len(results)
+    def ceiling(self) -> float:
+        total = 0.0
+        for output in self.outputs:
+            if type(output.distribution) is Normal:
+                total += joint_distribution([output], self.groups, self.count).ceiling()
+            elif not getattr(support_of(output.distribution), "is_discrete", False):
+                return math.inf
+        return total
+
+    def _one(self, output: Output, results: Tensor, graded: bool) -> Tensor:
+        distribution, nodes = output.distribution, len(results)
         lost = results.isnan()
         some = bool(lost.any())
         results = results.nan_to_num(0.0) if some else results
-        terms = self._quickly(distribution, results)
+        terms = self._by_own_formula(distribution, results)
         if terms is None:
-            value = results.to(reading.dtype).mT.expand(-1, -1, self.count, -1).reshape(nodes, -1, *reading.shape)
+            value = results.to(output.dtype).mT.expand(-1, -1, self.count, -1).reshape(nodes, -1, *output.shape)
             if some and type(distribution) is MultivariateNormal:
                 return _marginal(distribution, value, lost.mT.expand(-1, -1, self.count, -1)).view(
                     nodes, -1, self.count
                 )
-            terms = _within_support(distribution, value).reshape(nodes, self.groups, self.count, -1).mT
+            terms = _within_support(distribution, value, graded).reshape(nodes, self.groups, self.count, -1).mT
             # Columns with a joint distribution are lost together.
             lost = lost.unflatten(2, (terms.shape[2], -1)).any(3) if some else lost
         terms = terms.masked_fill(lost, 0.0) if some else terms
         return terms.sum(2) if terms.shape[2] > 1 else terms[:, :, 0]
 
-    def _quickly(self, distribution: Distribution, results: Tensor) -> Tensor | None:
+    def _by_own_formula(self, distribution: Distribution, results: Tensor) -> Tensor | None:
         """Torch's own formulas for these two repeat the work on a result for every draw."""
         if type(distribution) is Bernoulli:
             sign = (2 * results - 1).to(distribution._param.dtype)
@@ -164,14 +184,14 @@ class General(ObservationDistribution):
         return terms if possible.all() else terms.where(possible, -math.inf)
 
     def draw(self, strict: bool = True) -> Tensor:
-        drawn = [coupled_sample(reading.distribution, self.groups, strict) for reading in self.readings]
+        drawn = [coupled_sample(output.distribution, self.groups, strict) for output in self.outputs]
         return _side_by_side([x if x.is_floating_point() else x.double() for x in drawn], self.groups, self.count)
 
     def moments(self, drawn: Tensor) -> tuple[Tensor, Tensor]:
         means, variances = [], []
-        for reading, own in zip(self.readings, drawn.split(self.sizes, 1), strict=True):
+        for output, own in zip(self.outputs, drawn.split(self.sizes, 1), strict=True):
             try:
-                both = reading.distribution.mean, reading.distribution.variance
+                both = output.distribution.mean, output.distribution.variance
                 mean, variance = (_side_by_side([x], self.groups, self.count) for x in both)
             except NotImplementedError:
                 mean, variance = own, torch.zeros_like(own)
@@ -181,11 +201,11 @@ class General(ObservationDistribution):
         return torch.cat(means, 1), torch.cat(variances, 1)
 
     def probabilities(self) -> Tensor | None:
-        sizes = [_outcomes(reading.distribution) for reading in self.readings]
+        sizes = [_outcomes(output.distribution) for output in self.outputs]
         if not all(sizes) or math.prod(n**size for n, size in zip(sizes, self.sizes, strict=True)) > OUTCOMES:
             return None
         table = None
-        for distribution, _, _ in self.readings:
+        for distribution, _, _ in self.outputs:
             if type(distribution) is Bernoulli:
                 each = torch.stack([1 - distribution.probs, distribution.probs])
             else:
@@ -205,8 +225,8 @@ def _outcomes(distribution: Distribution) -> int:
     return len(distribution.enumerate_support(expand=False)) if distribution.has_enumerate_support else 0
 
 
-def _within_support(distribution: Distribution, value: Tensor) -> Tensor:
-    """``log_prob``. Outside a range it falls with the distance, which leads tempering to the draws that fit."""
+def _within_support(distribution: Distribution, value: Tensor, graded: bool) -> Tensor:
+    """Without validation, torch gives a finite ``log_prob`` outside a support that moves with the parameters."""
     try:
         support = distribution.support
     except NotImplementedError:
@@ -220,6 +240,8 @@ def _within_support(distribution: Distribution, value: Tensor) -> Tensor:
     inside = log_prob > -math.inf if scipy else inside
     if inside.all():
         return log_prob
+    if not graded:
+        return log_prob.where(inside, -math.inf)
     low, high = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
     distance = torch.maximum(low - value.double(), value.double() - high).clamp(min=0)
     return log_prob.where(inside, IMPOSSIBLE * (1 + (distance / (1e-9 * value.abs() + 1e-30)).log1p()))

@@ -1,63 +1,93 @@
-"""The path from the posterior before some results to the posterior after them.
+"""How particles take in results: by adaptive tempering, resampling and moves (Del Moral, Doucet and Jasra, 2006)."""
 
-Ordinarily their likelihood is raised to a power that grows from 0 to 1. Where the noise depends on the
-unknowns, a power favours those with wide noise all along the way, and the particles of a narrow peak die
-before it counts. Where it varies very much, the path instead adds to all the same extra noise, which shrinks
-to none. That takes more steps, and each costs more.
-"""
-
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..problem.trajectories import History
-from .likelihood import ModelLikelihood
+from ..seeding import torch_seeded
+from .coordinates import Coordinates
+from .moves import Chains, Key, OutsideProposal
+from .observations import IMPOSSIBLE
+from .particle_set import ParticleSet, effective_share
+from .path import TemperingPath
 
-VARIED = 3.2  # the standard deviation of the log of the noise, among the particles, above which noise is added
+# Effective shares of the particles: they are resampled below the first, and no step may leave less than the second.
+RESAMPLE_BELOW, LEAST_EFFECTIVE = 0.5, 0.3
+# The most steps for one result. Each goes about one standard deviation of the posterior further.
+STEPS = 100
+# The next power is found by bisection on its logarithm, from 2^-80 to within a quarter of its size.
+HALVINGS = (40, 20, 10, 5, 2.5, 1.25, 0.625, 0.3125)
 
 
-@dataclass
-class Path:
-    """Its ``fits`` are ``[2 or 3, batch, count]``: the log-likelihoods before ``split`` and after, and a sharpness."""
+class Tempered(NamedTuple):
+    particles: ParticleSet
+    added: Tensor  # [batch, count], the log-likelihood of the results that were taken in
+    reached: Tensor  # [batch]; a row that takes too many steps stops on the way
 
-    likelihood: ModelLikelihood
-    history: History
-    split: int
-    power: Tensor  # [batch, 1], how far each row has come
-    level: Tensor | None = None  # [batch, 1], the usual sharpness; NaN in a row to which no noise is added
 
-    def __getitem__(self, rows: Tensor) -> "Path":
-        level = None if self.level is None else self.level[rows]
-        return replace(self, history=self.history[rows], power=self.power[rows], level=level)
+def temper(
+    coordinates: Coordinates,
+    before: ParticleSet,
+    history: History,
+    split: int,
+    key: Key,
+    outside: OutsideProposal | None = None,
+) -> Tempered:
+    """Raise the likelihood of the experiments from ``split`` on to the power 1, in steps that the weights bear."""
+    now, rows, draws = before.copy(), torch.arange(len(history)), coordinates.draws(before.points)
+    path, terms = TemperingPath.start(coordinates.likelihood, history, split, draws, now.log_likelihood)
+    irregular = torch.zeros(len(history), dtype=torch.bool)
+    # A whole history has a limit too, so that a long run of wild results cannot take hours.
+    most_in_all = 3 * STEPS + 20 * coordinates.size + 10 * history.stage
+    for step in range(STEPS + 5 * coordinates.size):
+        power, increments = _next_power(path[rows], terms[:, rows], now.log_weights[rows])
+        top = increments.amax(1, keepdim=True)
+        log_weights = now.log_weights[rows] + (increments - top)
+        total = log_weights.logsumexp(1, keepdim=True)
+        now.log_weights[rows], path.power[rows] = log_weights - total, power
+        now.log_evidence[rows] += (total + top)[:, 0]
+        if len(due := rows[(effective_share(log_weights) < RESAMPLE_BELOW) | (power[:, 0] < 1) | (step > 0)]):
+            with torch_seeded(*key, step):
+                index = (own := now[due]).ancestors(terms.shape[2])
+            own, own_terms = own.picked(index), terms[:, due].gather(2, index.expand(len(terms), -1, -1))
+            chains = Chains(coordinates, path[due], own.points, own_terms)
+            irregular[due] = chains.move((*key, step), outside, irregular[due])
+            now[due], terms[:, due] = replace(own, steps=own.steps + 1), own_terms
+        if not len(rows := rows[(power[:, 0] < 1) & (now.steps[rows] < most_in_all)]):
+            break
+    now.log_likelihood = terms[0] + terms[1]
+    # For a row that stopped on the way, Jensen's inequality bounds the rest of its evidence from below.
+    now.log_evidence += (now.log_weights.exp() * (terms[1] - path.tempered(terms))).sum(1)
+    now.log_evidence[now.log_likelihood.amax(1) <= IMPOSSIBLE] = -math.inf
+    return Tempered(now, terms[1], path.power[:, 0] == 1)
 
-    @staticmethod
-    def start(
-        likelihood: ModelLikelihood, history: History, split: int, draws: Tensor, fit: Tensor
-    ) -> tuple["Path", Tensor]:
-        """With the fits of ``draws``, whose ``fit`` before the split is known."""
-        path = Path(likelihood, history, split, fit.new_zeros(len(fit), 1))
-        fits = [fit, likelihood.split_log_prob(draws, history, split, split)[1].clamp_(min=-1e30)]
-        if history.stage == split + 1 and likelihood.noise_varies:
-            fits.append(likelihood.sharpness(draws, history))
-            spread, level = torch.std_mean(fits[2], 1, keepdim=True)
-            path.level = level.where(spread > VARIED, torch.nan)
-        return path, torch.stack(fits)
 
-    def fits(self, draws: Tensor) -> Tensor:
-        fits = self.likelihood.split_log_prob(draws, self.history, self.split).clamp_(min=-1e30)
-        if self.level is None:
-            return fits
-        counts = bool(((self.power < 1) & self.level.isfinite()).any())
-        return torch.cat([fits, self.likelihood.sharpness(draws, self.history)[None] if counts else fits[:1]])
+def _next_power(path: TemperingPath, terms: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The highest power that leaves enough particles, and what it adds to their log weights."""
+    power = torch.ones_like(path.power)
+    increments = path.tempered(terms, power) - path.tempered(terms)
+    if len(rows := (~_leaves_enough(path, terms, log_weights, increments)).nonzero()[:, 0]):
+        path, terms, log_weights = path[rows], terms[:, rows], log_weights[rows]
+        start, share = path.tempered(terms), 2.0 ** -(2 * HALVINGS[0]) * power[rows]  # of the way that is left
+        for halvings in HALVINGS:
+            trial = share * 2**halvings
+            rise = path.tempered(terms, path.power + (1 - path.power) * trial) - start
+            share = trial.where(_leaves_enough(path, terms, log_weights, rise)[:, None], share)
+        power[rows] = path.power + (1 - path.power) * share
+        increments[rows] = path.tempered(terms, power[rows]) - start
+    return power, increments
 
-    def tempered(self, fits: Tensor, power: Tensor | None = None) -> Tensor:
-        """What stands for the log-likelihood after the split: 0 at the power 0, and itself at 1."""
-        power = self.power if power is None else power
-        if self.level is None or self.level.isnan().all():
-            return power * fits[1]
-        # For normal noise this is, but for a constant, the log-likelihood with a variance added to it.
-        columns, excess = self.history.observations.shape[2], (fits[2] - self.level).clamp(-40, 40)
-        width = power + (1 - power) * (2 / columns * excess).exp()
-        widened = power / width * (fits[1] - self.level - excess) - columns / 2 * width.log() + excess
-        return (widened + power * self.level).where((power < 1) & self.level.isfinite(), power * fits[1])
+
+def _leaves_enough(path: TemperingPath, terms: Tensor, log_weights: Tensor, increments: Tensor) -> Tensor:
+    log_weights = log_weights + (increments - increments.amax(1, keepdim=True))
+    enough = effective_share(log_weights) >= LEAST_EFFECTIVE
+    if path.level is None or not path.adds_noise:
+        return enough
+    # The particles with the least noise could all die unseen, while the others keep the count up.
+    narrow = terms[2] >= terms[2].mean(1, keepdim=True) - 1e-6
+    kept = effective_share(log_weights.where(narrow, -math.inf)) / narrow.double().mean(1)
+    return enough & ((kept >= LEAST_EFFECTIVE / 4) | path.level[:, 0].isnan())

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import require
+from ..numerics.transforms import TINY, from_line, to_line
 from ..problem.precision import coarse, size_and_spread
 from ..problem.variables import Variable, columns
 from .layers import constant
 
-HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
-TINY = 1e-300
 
 
 def level_spacing(count: int) -> float:
@@ -126,27 +125,15 @@ class Standardizer(Support):
         free = self.centre + self.scale * self.tail * (z.double() / self.tail).sinh()
         if not self.bounded and not self.has_simplex:
             return free
-        low, high = self.low.isfinite(), self.high.isfinite()
-        values = torch.where(low, self.low + free.exp(), torch.where(high, self.high - free.exp(), free))
-        values = torch.where(low & high, self.low + (self.high - self.low) * torch.special.ndtr(free), values)
+        values = from_line(free, self.low, self.high)
         return super().inverse(torch.where(self.whole, free.round(), values) if any(self.counts) else values)
 
     def _unbound(self, given: Tensor) -> tuple[Tensor, Tensor]:
         values, log_det = super().forward(given)
         if not self.bounded:
             return values, log_det
-        low, high, span = self.low.isfinite(), self.high.isfinite(), self.high - self.low
-        below, above = values - self.low, self.high - values
-        if self.has_simplex:
-            above = self._stick_left(given, above)
-        inset = torch.where(low & high, 1e-12 * span, 1e-60)  # for a value that was rounded onto a bound
-        below, above = below.where(below > 0, inset), above.where(above > 0, inset)
-        probit = torch.special.ndtri((below.minimum(above) / span).clamp(TINY, 0.5)) * (above - below).sign()
-        log_gap = torch.where(low, below, above).log()
-        free = torch.where(low & high, probit, torch.where(low | high, log_gap, values))
-        slope = torch.where(
-            low & high, probit.square() / 2 + HALF_LOG_2PI - span.log(), torch.where(low | high, -log_gap, 0.0)
-        )
+        to_high = self._stick_left(given, self.high - values) if self.has_simplex else None
+        free, slope = to_line(values, self.low, self.high, to_high)
         if any(self.counts):
             free, slope = torch.where(self.whole, values, free), slope.masked_fill(self.whole, 0.0)
         return free, log_det + slope.sum(-1)

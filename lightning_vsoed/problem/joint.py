@@ -3,35 +3,21 @@
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..errors import require
+from ..numerics.mixture import GaussianMixture, fit_mixture
+from ..numerics.transforms import TINY, from_line, to_line
 from .precision import coarse_values
 from .variables import Named, Variable, columns, pack, unpack
 
 COMPONENTS = (1, 2, 3, 5, 8, 12, 18)
 MOST_DRAWS = 10_000
-HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
-
-
-class _Mixture(NamedTuple):
-    """Within a component the continuous columns are normal, and each discrete one is independent of the rest."""
-
-    log_weight: Tensor  # [components]
-    mean: Tensor  # [components, size]
-    root: Tensor  # [components, size, size], of the covariance
-    masses: list[Tensor]  # [components, values] for each discrete column
-
-    def terms(self, z: Tensor, counts: Tensor) -> Tensor:
-        """``[components, rows]``."""
-        white = torch.linalg.solve_triangular(self.root, z.T - self.mean[..., None], upper=False)
-        base = self.log_weight - self.root.diagonal(0, 1, 2).log().sum(1) - z.shape[1] * HALF_LOG_2PI
-        terms = base[:, None] - 0.5 * white.square().sum(1)
-        return terms + sum(mass.log()[:, column] for mass, column in zip(self.masses, counts.T, strict=True))
+# The ridge keeps a component from collapsing on a value that many draws share.
+STEPS, TOLERANCE, RIDGE = 150, 0.05, 1e-2
 
 
 class Joint:
@@ -54,8 +40,8 @@ class Joint:
         self.centre, scale = z.mean(0), z.std(0) if z.shape[1] else z.sum(0)
         self.root = scale[:, None] * self._correlation_root((z - self.centre) / scale)
         z = torch.linalg.solve_triangular(self.root, (z - self.centre).T, upper=False).T
-        sizes = (self.high - self.low + 1)[self.whole].long().tolist()
-        self.mixture = _fit(z, (draws - self.low)[:, self.whole].long(), sizes)
+        self.sizes = (self.high - self.low + 1)[self.whole].long().tolist()
+        self.mixture = self._fit(z, (draws - self.low)[:, self.whole].long())
 
     def _correlation_root(self, scaled: Tensor) -> Tensor:
         names = columns(self.variables)
@@ -78,36 +64,23 @@ class Joint:
         return draws.clamp(self.low + gaps[0] / 2, self.high - gaps[1] / 2)
 
     def _unbound(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """A probit between two bounds, a log beyond one, log ratios for a simplex; and the log Jacobian."""
-        x, low, high = values[:, self.real], self.low[self.real], self.high[self.real]
-        below, above, span = (x - low).clamp(min=1e-300), (high - x).clamp(min=1e-300), high - low
-        near = below.minimum(above)
-        probit = torch.special.ndtri((near / span).clamp(1e-300, 0.5)) * (above - below).sign()
-        both, neither = span.isfinite(), near.isinf()
-        parts = [torch.where(both, probit, torch.where(neither, x, near.log()))]
-        slope = torch.where(both, probit.square() / 2 + HALF_LOG_2PI - span.log(), -near.log()).masked_fill(neither, 0)
-        log_det = slope.sum(1)
+        """The continuous columns on the real line, with log ratios for a simplex; and the log Jacobian."""
+        free, slope = to_line(values[:, self.real], self.low[self.real], self.high[self.real])
+        parts, log_det = [free], slope.sum(1)
         for simplex in self.simplices:
-            logs = values[:, simplex].clamp(min=1e-300).log()
+            logs = values[:, simplex].clamp(min=TINY).log()
             parts, log_det = [*parts, logs[:, :-1] - logs[:, -1:]], log_det - logs.sum(1)
         return torch.cat(parts, 1), log_det
 
     def sample(self, count: int) -> Named:
-        mixture, values = self.mixture, torch.zeros(count, len(self.low), dtype=torch.float64)
-        drawn = torch.multinomial(mixture.log_weight.exp(), count, replacement=True)
-        z = torch.randn(count, len(self.centre), dtype=torch.float64)
-        for i, (mean, root) in enumerate(zip(mixture.mean, mixture.root, strict=True)):
-            z[drawn == i] = mean + z[drawn == i] @ root.T
+        values, (z, indices) = torch.zeros(count, len(self.low), dtype=torch.float64), self.mixture.sample(count)
         sizes = [int(self.real.sum()), *(s.stop - s.start - 1 for s in self.simplices)]
-        free, *ratios = (self.centre + z @ self.root.T).split(sizes, 1)
-        low, high = self.low[self.real], self.high[self.real]
-        half = torch.where(low.isfinite(), low + free.exp(), torch.where(high.isfinite(), high - free.exp(), free))
-        between = (low + (high - low) * torch.special.ndtr(free)).minimum(high)
-        values[:, self.real] = torch.where((high - low).isfinite(), between, half)
+        free, *ratios = (self.centre + (self.root @ z[0]).T).split(sizes, 1)
+        values[:, self.real] = from_line(free, self.low[self.real], self.high[self.real])
         for simplex, own in zip(self.simplices, ratios, strict=True):
             values[:, simplex] = F.pad(own, (0, 1)).softmax(1)
-        for column, mass in zip(self.whole.nonzero()[:, 0], mixture.masses, strict=True):
-            values[:, column] = self.low[column] + torch.multinomial(mass[drawn], 1)[:, 0]
+        for column, index in zip(self.whole.nonzero()[:, 0], indices, strict=True):
+            values[:, column] = self.low[column] + index[0]
         return {name: x.clone() for name, x in unpack(self.variables, values).items()}
 
     def log_prob(self, values: Mapping[str, Tensor]) -> Tensor:
@@ -115,51 +88,36 @@ class Joint:
         inside = given.clamp(self.low, self.high)
         inside[:, self.whole] = inside[:, self.whole].round()
         z, log_det = self._unbound(inside)
-        z = torch.linalg.solve_triangular(self.root, (z - self.centre).T, upper=False).T
-        terms = self.mixture.terms(z, (inside - self.low)[:, self.whole].nan_to_num().long())
-        log_prob = terms.logsumexp(0) + log_det - self.root.diagonal().log().sum()
+        z = torch.linalg.solve_triangular(self.root, (z - self.centre).T, upper=False)
+        one_hot = self._one_hot((inside - self.low)[:, self.whole].nan_to_num().long())
+        log_prob = self.mixture.log_prob(z[None], one_hot)[0] + log_det - self.root.diagonal().log().sum()
         return log_prob.masked_fill((inside != given).any(1), -math.inf)
 
     def fingerprint(self) -> str:
         return f"Samples({self.key})"
 
+    def _one_hot(self, indices: Tensor) -> list[Tensor]:
+        return [F.one_hot(column, size).double().T[None] for column, size in zip(indices.T, self.sizes, strict=True)]
 
-def _fit(z: Tensor, counts: Tensor, sizes: list[int]) -> _Mixture:
-    """The mixture with the best Bayesian information criterion. Draws that a sampler repeated count for less."""
-    size, weight = z.shape[1], z.new_ones(len(z))
-    if size:
-        rows, weight = torch.cat([z, counts], 1).unique(dim=0, return_counts=True)
-        z, counts, weight = rows[:, :size], rows[:, size:].long(), weight.double()
-        weight = weight * weight.sum() / weight.square().sum()
-    each = 1 + size * (size + 3) / 2 + sum(len(column.unique()) - 1 for column in counts.T)
-    one_hot = [F.one_hot(column, values).double() for column, values in zip(counts.T, sizes, strict=True)]
-    scored: list[tuple[float, _Mixture]] = []
-    for components in COMPONENTS:
-        if components > 1 and (components * each > weight.sum() / 4 or len(scored) - 2 > _best(scored)):
-            break
-        points = torch.cat([z, *one_hot], 1)
-        nearest = torch.cdist(points[torch.multinomial(weight, components)], points).argmin(0)
-        shares, before = 0.98 * F.one_hot(nearest, components).T.double() + 0.02 / components, -math.inf
-        for _ in range(150):
-            mixture = _maximize(z, one_hot, shares * weight)
-            terms = mixture.terms(z, counts)
-            shares, total = terms.softmax(0), float(terms.logsumexp(0) @ weight)
-            if total - before < 0.05:
+    def _fit(self, z: Tensor, indices: Tensor) -> GaussianMixture:
+        """The mixture with the best Bayesian information criterion. Draws that a sampler repeated count for less."""
+        size, weights = z.shape[1], z.new_ones(len(z))
+        if size:
+            rows, repeats = torch.cat([z, indices], 1).unique(dim=0, return_counts=True)
+            z, indices = rows[:, :size], rows[:, size:].long()
+            weights = repeats.double() * repeats.sum() / repeats.square().sum()
+        points, one_hot, effective = z.T[None].contiguous(), self._one_hot(indices), float(weights.sum())
+        parameters = 1 + size * (size + 3) / 2 + sum(len(column.unique()) - 1 for column in indices.T)  # of a component
+        scores: list[float] = []
+        mixtures = []
+        for components in COMPONENTS:
+            # The search ends at four draws for each parameter, or after two sizes that were no better.
+            if scores and (components * parameters > effective / 4 or max(scores) not in scores[-2:]):
                 break
-            before = total
-        spike = components > 1 and bool((shares.sum(1) < 2 * size + 2).any())
-        scored.append((-math.inf if spike else total - 0.5 * components * each * math.log(weight.sum()), mixture))
-    return scored[_best(scored)][1]
-
-
-def _best(scored: list[tuple[float, _Mixture]]) -> int:
-    return max(range(len(scored)), key=lambda i: scored[i][0])
-
-
-def _maximize(z: Tensor, one_hot: list[Tensor], shares: Tensor) -> _Mixture:
-    mass = shares.sum(1, keepdim=True) + 1e-9
-    mean = shares @ z / mass
-    centred = z - mean[:, None]
-    scatter = (centred * shares[..., None]).mT @ centred + 1e-2 * torch.eye(z.shape[1])
-    masses = [F.normalize(shares @ column + 1e-3, p=1, dim=1) for column in one_hot]
-    return _Mixture((mass / mass.sum()).log()[:, 0], mean, torch.linalg.cholesky(scatter / mass[..., None]), masses)
+            fitted = fit_mixture(points, components, STEPS, weights=weights, one_hot=one_hot, ridge=RIDGE, tolerance=TOLERANCE)
+            terms = fitted.terms(points, one_hot)[0]
+            spike = components > 1 and bool((terms.softmax(0).sum(1) < 2 * size + 2).any())
+            penalty = 0.5 * components * parameters * math.log(effective)
+            scores.append(-math.inf if spike else float(terms.logsumexp(0) @ weights) - penalty)
+            mixtures.append(fitted)
+        return mixtures[scores.index(max(scores))]

@@ -5,10 +5,10 @@ from torch import Tensor
 from ..problem.trajectories import History
 from .particles import ParticleFilter, Particles
 
-KEPT, KEPT_BYTES = 64, 2**26  # besides the latest
+KEPT, KEPT_BYTES = 64, 2**26  # the most histories, and the most memory, that are kept besides the latest
 
 
-def begins(history: History, start: History) -> bool:
+def _begins(history: History, start: History) -> bool:
     """Whether ``start`` is all of ``history``, or its first experiments."""
     return (
         history.designs[:, : start.stage].equal(start.designs)
@@ -17,7 +17,7 @@ def begins(history: History, start: History) -> bool:
     )
 
 
-def copied(history: History) -> History:
+def _copied(history: History) -> History:
     """The caller may write to its own tensors later."""
     return History(history.designs.clone(), history.observations.clone(), history.context.clone(), history.pending)
 
@@ -26,7 +26,7 @@ def _same(a: Tensor, b: Tensor) -> bool:
     return bool(((a == b) | (a.isnan() & b.isnan())).all())
 
 
-class Memory:
+class ParticleCache:
     """It changes how long a call takes, and never what it gives."""
 
     def __init__(self, particle_filter: ParticleFilter) -> None:
@@ -34,16 +34,16 @@ class Memory:
         self.recent: list[Particles] = []  # the latest first
 
     def particles(self, history: History) -> Particles:
-        fitting = (known for known in self.recent if begins(history, known.history))
+        fitting = (known for known in self.recent if _begins(history, known.history))
         found = max(fitting, key=lambda known: known.history.stage, default=None)
         self._trim([known for known in self.recent if known is not found])
         if found is None or found.history.stage < history.stage:
-            found = self.filter.run(copied(history), found)
+            found = self.filter.run(_copied(history), found)
         self.recent.insert(0, found)
         return found
 
     def _trim(self, others: list[Particles]) -> None:
         self.recent, room = [], KEPT_BYTES
         for known in others[:KEPT]:
-            room -= sum(cloud.points.nbytes + 2 * cloud.fit.nbytes for cloud in known.sets)
+            room -= sum(x.nbytes for own in known.sets for x in vars(own).values())
             self.recent += [known] if room > 0 else []
