@@ -14,8 +14,8 @@ from ..design.hints import hinted_designs
 from ..design.search import best_designs
 from ..design.utility import Utility, reach
 from ..errors import require, require_count
+from ..inference.cache import ParticleCache
 from ..inference.likelihood import CHUNK, likelihoods_of, why_no_likelihood
-from ..inference.memory import Memory
 from ..inference.particle_set import SURPRISING, UNEXPLAINED, UNREACHED
 from ..inference.particles import PARTICLES, ParticleFilter, Particles
 from ..live.advisor import Advisor
@@ -34,7 +34,7 @@ from .planner_guide import PolicyGuide
 from .policy import Policy
 
 CHECK = "Check its value and its unit; if they are right, widen the prior or the noise."
-DOUBTS = {
+VERDICTS = {
     SURPRISING: f"the model can hardly explain this result, so the posterior may mislead. {CHECK}",
     UNREACHED: f"the particles cannot explain this result, so the posterior is not reliable from here on. {CHECK}",
     UNEXPLAINED: f"the particles cannot explain this result: no parameters give it and the earlier ones. {CHECK}",
@@ -79,7 +79,7 @@ class Planner(Advisor):
             _require_same(policy, simulator)
         simulator.pilot()  # a simulator that gives NaN is refused here, with the inputs that made it
         self._guide = None if policy is None else PolicyGuide(policy)
-        self._memory = Memory(ParticleFilter(likelihoods_of(simulator), int(particles), self.seed, self._guide))
+        self._cache = ParticleCache(ParticleFilter(likelihoods_of(simulator), int(particles), self.seed, self._guide))
 
     def start(self, history: Any = None, *, horizon: int | None = None, **options: Any) -> Experiment:
         """Begin a live experiment, or go on from earlier results.
@@ -98,7 +98,7 @@ class Planner(Advisor):
     def design(self, designs: Any, observations: Any, context: Any = None) -> Any:
         """As ``Policy.design``. It warns of a result that the particles cannot explain."""
         design = super().design(designs, observations, context)
-        self.warn(self._memory.recent[0].history)
+        self.warn(self._cache.recent[0].history)
         return design
 
     def diagnose(self, history: History) -> list[Diagnosis]:
@@ -107,7 +107,7 @@ class Planner(Advisor):
         surprising, unreached = verdicts == SURPRISING, verdicts == UNREACHED
         named = surprising & (surprising.cumsum(1) <= 3) | unreached & (unreached.cumsum(1) == 1)
         places = named.nonzero().tolist()
-        return [Diagnosis(row, stage, DOUBTS[int(verdicts[row, stage])]) for row, stage in places]
+        return [Diagnosis(row, stage, VERDICTS[int(verdicts[row, stage])]) for row, stage in places]
 
     def duplicates(self, other: AdvisorContract) -> bool:
         if not isinstance(other, Planner) or other.policy is not self.policy:
@@ -126,9 +126,9 @@ class Planner(Advisor):
             return torch.cat([self._decide(particles[own], history[own]) for own in rows])
 
     def _particles(self, history: History) -> Particles:
-        particles = self._memory.particles(history.before(history.stage - history.pending))
+        particles = self._cache.particles(history.before(history.stage - history.pending))
         for row, stage in (particles.verdicts == UNEXPLAINED).nonzero()[:1].tolist():
-            raise RefusedResult(stage, DOUBTS[UNEXPLAINED], row)
+            raise RefusedResult(stage, VERDICTS[UNEXPLAINED], row)
         return particles
 
     def _decide(self, particles: Particles, history: History) -> Tensor:

@@ -25,7 +25,7 @@ class ParticleBeliefs:
     @torch.no_grad()
     def sample(self, target: str, model: int, count: int) -> Tensor:
         particles = self.particles
-        # A few draws are seldom the same particle twice. More are moved apart, which needs a crowd.
+        # A few draws are seldom the same particle twice. More are moved apart, which takes some hundreds of chains.
         few = count <= particles.filter.count // 16
         draws = particles.draws(model, count) if few else particles.moved_draws(model, max(count, 512))[:, :count]
         if target == "prediction":
@@ -48,7 +48,7 @@ class ParticleBeliefs:
         points = points.where(inside[:, None], particles.sets[model].points[..., :1])
         values = coordinates.draws(points)
         with unvalidated():
-            log_prior = coordinates.log_prior(points, values) - coordinates.log_stretch(points)
+            log_prior = coordinates.log_prior(points, values) - coordinates.log_jacobian(points)
         fit, evidence = (
             coordinates.likelihood.log_prob(values, particles.history),
             particles.log_evidence[:, model, None],

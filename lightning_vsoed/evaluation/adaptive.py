@@ -20,14 +20,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..inference.likelihood import ModelLikelihood, likelihoods_of
+from ..inference.contrastive import contrastive_bounds
+from ..inference.likelihood import ModelLikelihood
 from ..inference.observations import IMPOSSIBLE
 from ..inference.particles import ParticleFilter
 from ..live.advisor import Advisor
 from ..problem.distributions import draw_seed, unvalidated
 from ..problem.trajectories import History, Trajectories
 from ..problem.variables import unpack, width
-from ..simulation.simulator import Simulator
 from .density import FittedDensity
 from .metrics import Terms, model_terms
 
@@ -41,7 +41,7 @@ BLOCK = 2**17  # contrasts in memory at once
 
 @torch.no_grad()
 def adaptive_terms(
-    simulator: Simulator,
+    likelihoods: list[ModelLikelihood],
     batch: Trajectories,
     targets: Sequence[str],
     contrasts: int,
@@ -49,19 +49,20 @@ def adaptive_terms(
     advisor: Advisor | None = None,
 ) -> dict[str, Terms]:
     """By target, after each of ``stages``. The model's bound uses the particles' own evidence."""
+    simulator = likelihoods[0].simulator
     batch, models = batch.to("cpu"), simulator.spec.models
-    smc = ParticleFilter(likelihoods_of(simulator), DRAWS * (2 if "model" in targets else 1), draw_seed())
+    smc = ParticleFilter(likelihoods, DRAWS * (2 if "model" in targets else 1), draw_seed())
     wanted = [index for index, model in enumerate(models) if model.parameters and "parameters" in targets]
     bounds = torch.zeros(3, len(batch), len(stages), dtype=torch.float64)
-    unsettled = torch.isin(batch.model, torch.tensor(wanted))[:, None].repeat(1, len(stages))
+    pending = torch.isin(batch.model, torch.tensor(wanted))[:, None].repeat(1, len(stages))
 
-    def settle(column: int, index: int, rows: Tensor, draws: Tensor, on_trial: bool) -> None:
+    def add_bounds(column: int, index: int, rows: Tensor, draws: Tensor, on_trial: bool) -> None:
         history, truth = batch[rows].history(stages[column]), batch.parameters[rows, : width(models[index].parameters)]
-        contrast = Contrasts(smc.likelihoods[index], history, draws)
+        contrast = AdaptiveContrasts(smc.likelihoods[index], history, draws)
         good = contrast.effective(TRIAL) >= ENOUGH if on_trial else torch.ones_like(rows, dtype=torch.bool)
         if good.any():
             bounds[:, rows[good], column] = contrast[good].bounds(truth[good], contrasts)
-            unsettled[rows[good], column] = False
+            pending[rows[good], column] = False
 
     # The advisor's own posterior, or else the prior, is often near enough, and costs next to nothing.
     for column, stage in enumerate(stages if wanted else ()):
@@ -72,18 +73,18 @@ def adaptive_terms(
             else:
                 draws = smc.likelihoods[index].prior_draws(DRAWS).expand(len(batch), -1, -1)
             for rows in _pieces((batch.model == index) & draws.isfinite().all(2).all(1)):
-                settle(column, index, rows, draws[rows], True)
+                add_bounds(column, index, rows, draws[rows], True)
 
     evidence = bounds.new_zeros(len(batch), len(stages), len(models))
-    for rows in _pieces(unsettled.any(1) | ("model" in targets)):
+    for rows in _pieces(pending.any(1) | ("model" in targets)):
         particles = None
         for column, stage in enumerate(stages):
             particles = smc.run(batch[rows].history(stage), particles)
             evidence[rows, column] = particles.log_evidence
             for index in wanted:
-                if (own := (batch.model[rows] == index) & unsettled[rows, column]).any():
-                    settle(column, index, rows[own], particles[own].draws(index, smc.count), False)
-    terms = {"parameters": _steadied(*bounds), "model": model_terms(simulator, evidence, batch.model)}
+                if (own := (batch.model[rows] == index) & pending[rows, column]).any():
+                    add_bounds(column, index, rows[own], particles[own].draws(index, smc.count), False)
+    terms = {"parameters": _with_control_variate(*bounds), "model": model_terms(simulator, evidence, batch.model)}
     return {target: terms[target] for target in targets}
 
 
@@ -91,7 +92,7 @@ def _pieces(chosen: Tensor) -> list[Tensor]:
     return [rows for rows in chosen.nonzero()[:, 0].split(ROWS) if len(rows)]
 
 
-class Contrasts:
+class AdaptiveContrasts:
     """One model's contrasts for each history, from a proposal fitted to ``draws [batch, count, parameters]``."""
 
     def __init__(self, likelihood: ModelLikelihood, history: History, draws: Tensor) -> None:
@@ -99,7 +100,7 @@ class Contrasts:
         self.likelihood, self.history = likelihood, history
         self.proposal = FittedDensity(likelihood.variables, draws, likelihood.prior_draws(1000), labellings)
 
-    def __getitem__(self, rows: Tensor) -> "Contrasts":
+    def __getitem__(self, rows: Tensor) -> "AdaptiveContrasts":
         other = copy.copy(self)
         other.history, other.proposal = self.history[rows], self.proposal[rows]
         return other
@@ -110,11 +111,12 @@ class Contrasts:
         parts = [self._weigh(self.proposal.spread(truth[:, None]))]
         parts += [self._weigh(self._draw(min(size, count - done))) for done in range(0, count, size)]
         log_sums, fits, log_priors = torch.stack([_pooled(*part) for part in parts], -1)
-        log_sum, fit, log_prior = _pooled(log_sums, fits, log_priors)
-        lower = fit - log_sum + math.log(count + 1)
-        gap = log_sum - log_sums[:, 1:].logsumexp(1) - math.log1p(1 / count)
+        _, fit, log_prior = _pooled(log_sums, fits, log_priors)
+        # The bounds are those of sPCE with weights for likelihoods, and the mean fit for the truth's weight.
+        lower, upper = contrastive_bounds(log_sums[:, 0], log_sums[:, 1:].logsumexp(1), count)
+        shift = fit - log_sums[:, 0]
         usual = self._log_prior(self.likelihood.prior_draws(len(truth) * DRAWS).view(len(truth), DRAWS, -1)).mean(1)
-        return torch.stack([lower, lower + gap, log_prior - usual])
+        return torch.stack([lower + shift, upper + shift, log_prior - usual])
 
     def effective(self, count: int) -> Tensor:
         """The effective number among ``count`` contrasts, ``[batch]``."""
@@ -147,7 +149,7 @@ def _pooled(log_weights: Tensor, *values: Tensor) -> Tensor:
     return torch.stack([log_weights.logsumexp(1), *((shares * x).where(shares > 0, 0.0).sum(1) for x in values)])
 
 
-def _steadied(lower: Tensor, upper: Tensor, control: Tensor) -> Terms:
+def _with_control_variate(lower: Tensor, upper: Tensor, control: Tensor) -> Terms:
     """Less as much of the ``control`` as explains the scatter between runs."""
     if len(lower) < 30:  # too few to tell how much
         return Terms(lower, upper)

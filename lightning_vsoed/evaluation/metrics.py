@@ -9,10 +9,10 @@ from torchmetrics import Metric
 
 from .. import limits
 from ..errors import require, require_count
-from ..inference.evidence import Likelihood
+from ..inference.contrastive import ContrastSums, contrastive_bounds
+from ..inference.likelihood import likelihoods_of
 from ..problem.problem import Problem
 from ..problem.trajectories import Trajectories
-from ..problem.variables import unpack
 from ..simulation.simulator import Simulator
 
 MODEL_FLOOR = 1e-3  # the share of the prior in estimated model probabilities: one miss then costs 7 nats at most
@@ -146,7 +146,8 @@ class ContrastiveBounds(Metric):
         models = len(self.simulator.problem.models)
         require_count(contrasts, "contrasts", models, limits.CONTRASTS)
         self.target, self.by_stage, self.each = target, by_stage, contrasts // models
-        self.likelihoods = [Likelihood(self.simulator, index) for index in range(models)]
+        self.likelihoods = likelihoods_of(self.simulator)
+        self.sums = [ContrastSums(likelihood) for likelihood in self.likelihoods]
         size = self.simulator.problem.horizon if by_stage else 1
         self.lower, self.upper, self.shortfall = MeanWithError(size), MeanWithError(size), MeanWithError(2)
 
@@ -166,30 +167,27 @@ class ContrastiveBounds(Metric):
     def terms(self, batch: Trajectories) -> Terms:
         own = batch.designs.new_zeros(len(batch), self.lower.moments.shape[1])
         truth = own.clone()
-        for index, likelihood in enumerate(self.likelihoods):
+        for index, sums in enumerate(self.sums):
             rows = batch.model == index
-            if (part := batch[rows]) and (self.target == "model" or likelihood.model.prior.variables):
-                own[rows] = likelihood.log_sum(part.history(), self.each, self.by_stage)
+            if (part := batch[rows]) and (self.target == "model" or sums.model.prior.variables):
+                own[rows] = sums.log_sum(part.history(), self.each, self.by_stage)
                 if self.target == "parameters":
-                    prior = likelihood.model.prior
-                    values = {k: x.to(prior.dtypes[k]) for k, x in unpack(prior.variables, part.parameters).items()}
-                    fits = likelihood.of_truth(values, part.designs, part.observations, part.context)
-                    truth[rows] = fits.cumsum(1)[:, -own.shape[1] :]
+                    truth[rows] = sums.of_truth(part.parameters, part.history()).cumsum(1)[:, -own.shape[1] :]
             elif part:  # a model without parameters teaches nothing about them
                 own[rows] = math.log(self.each)
         if self.target == "model":
             return model_terms(self.simulator, self._log_evidence(batch, own), batch.model)
-        return Terms(truth - truth.logaddexp(own) + math.log(self.each + 1), truth - own + math.log(self.each))
+        return Terms(*contrastive_bounds(truth, own, self.each))
 
     def _log_evidence(self, batch: Trajectories, own: Tensor) -> Tensor:
         """``[batch, stages, models]``, up to a constant."""
         least, terms = math.log(min(self.simulator.problem.probabilities)), []
-        for index, likelihood in enumerate(self.likelihoods):
-            sums, rows = own.clone(), batch.model != index
+        for index, sums in enumerate(self.sums):
+            total, rows = own.clone(), batch.model != index
             if part := batch[rows]:
                 floor = own[rows, -1] + least
-                sums[rows] = likelihood.log_sum(part.history(), self.each, self.by_stage, floor)
-            terms.append(sums)
+                total[rows] = sums.log_sum(part.history(), self.each, self.by_stage, floor)
+            terms.append(total)
         return torch.stack(terms, -1)
 
     def compute(self) -> dict[str, Estimate]:

@@ -80,7 +80,8 @@ class Scorer:
         if shortfall is not None and overconfident(shortfall.mean(0), len(batch)):
             self.rescued, by_particles = True, ["model"]
         if by_particles:
-            terms |= adaptive_terms(self.simulator, batch, by_particles, contrasts, self.curve_stages, self.guide)
+            likelihoods = self.contrastive[by_particles[0]].likelihoods
+            terms |= adaptive_terms(likelihoods, batch, by_particles, contrasts, self.curve_stages, self.guide)
         return terms
 
     def compute(self) -> Scores:

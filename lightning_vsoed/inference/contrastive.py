@@ -52,6 +52,18 @@ class ContrastSums:
         self.ceiling = -math.inf  # the highest that one experiment's log-likelihood can be, of those seen
 
     @torch.no_grad()
+    def of_truth(self, parameters: Tensor, runs: History) -> Tensor:
+        """Each row's own history under its own ``parameters [batch, width]``, ``[batch, horizon]`` by experiment."""
+        terms = []
+        with unvalidated():
+            for stage in range(runs.stage):
+                found = self.likelihood.distribution(
+                    parameters[:, None], runs.designs[:, stage, None], runs.before(stage)
+                )
+                terms.append(found.log_prob(runs.observations[None, :, stage, :, None]).flatten())
+        return torch.stack(terms, 1).double()
+
+    @torch.no_grad()
     def log_sum(self, runs: History, count: int, by_stage: bool, floor: Tensor | None = None) -> Tensor:
         """``log sum_j p(history | contrast j)`` over ``count`` fresh contrasts, which the rows share.
 

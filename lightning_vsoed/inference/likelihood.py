@@ -173,7 +173,10 @@ class ModelLikelihood:
         history = self.simulator.pilot()[:8].history(min(2, self.simulator.problem.horizon))
         with seeded("noise"), unvalidated():
             draws = self.prior_draws(64).expand(len(history), -1, -1)
-            found, reversed_ = self.typical_log_prob(draws, history), self.typical_log_prob(draws.flip(1), history).flip(1)
+            found, reversed_ = (
+                self.typical_log_prob(draws, history),
+                self.typical_log_prob(draws.flip(1), history).flip(1),
+            )
         return bool(found.std(1).mean() > 0.5) and torch.allclose(found, reversed_, atol=1e-3)
 
     @cached_property

@@ -77,7 +77,11 @@ class ParticleFilter:
     """Makes the :class:`Particles` of histories, with ``count`` particles for each model."""
 
     def __init__(
-        self, likelihoods: list[ModelLikelihood], count: int = PARTICLES, seed: int = 0, outside: OutsideProposal | None = None
+        self,
+        likelihoods: list[ModelLikelihood],
+        count: int = PARTICLES,
+        seed: int = 0,
+        outside: OutsideProposal | None = None,
     ) -> None:
         self.likelihoods, self.simulator = likelihoods, likelihoods[0].simulator
         self.count, self.seed, self.outside = count + count % 2, seed, outside
@@ -128,10 +132,14 @@ class ParticleFilter:
                 old, own = (old, history) if len(rows) == len(history) else (old[rows], history[rows])
                 after = temper(coordinates, old, own, history.stage - 1, (self.seed, model, number), self.outside)
                 new[rows] = after.particles
-                new.verdicts[rows[surprising(coordinates, old, after, own, (self.seed, model, number))], -1] = SURPRISING
+                new.verdicts[rows[surprising(coordinates, old, after, own, (self.seed, model, number))], -1] = (
+                    SURPRISING
+                )
                 new.verdicts[rows[~after.reached], -1] = UNREACHED
         # If no model expected the result, the fault may be the particles': they may have lost the true mode.
-        unexpected = torch.stack([(x.verdicts[:, -1] != FINE) | x.log_evidence.isinf() for x in sets]).all(0) & (number > 1)
+        unexpected = torch.stack([(x.verdicts[:, -1] != FINE) | x.log_evidence.isinf() for x in sets]).all(0) & (
+            number > 1
+        )
         for model, (old, new) in enumerate(zip(before, sets, strict=True)):
             due = unexpected & (old.log_evidence > -math.inf) & (old.verdicts.count_nonzero(1) < RESTARTS)
             for row in due.nonzero()[:, 0].tolist():

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..numerics.transforms import HALF_LOG_2PI
 from ..problem.trajectories import Trajectories
 from .encoders import HEADS, AttentionEncoder, Encoding, Memory, PaddedEncoder
 from .experts import Frame, Framed
@@ -16,7 +17,6 @@ from .layers import constant
 from .mixture import BoundedMixtureHead
 from .rounds import pending_by_stage, pending_size
 from .settings import AgentSpec
-from .standardize import HALF_LOG_2PI
 
 
 class State(NamedTuple):

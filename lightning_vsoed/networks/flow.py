@@ -14,10 +14,10 @@ from nflows.transforms import (
 )
 from torch import Tensor, nn
 
+from ..numerics.transforms import HALF_LOG_2PI
 from .layers import Exact, mlp
 from .mixture import normals
 from .settings import PosteriorSettings
-from .standardize import HALF_LOG_2PI
 
 TAIL = 4.0  # splines are the identity beyond it; nflows fails at the edge of a large bound
 

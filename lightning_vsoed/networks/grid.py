@@ -12,12 +12,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.special import ndtr, ndtri
 
+from ..numerics.transforms import HALF_LOG_2PI
 from .experts import Frame
 from .features import Features
 from .layers import Exact, constant, reserve
 from .mixture import Density
 from .settings import GridSpec
-from .standardize import HALF_LOG_2PI
 
 DRAWS = 96  # cells behind each scan of the designs
 

@@ -10,9 +10,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.special import log_ndtr, ndtri
 
+from ..numerics.transforms import HALF_LOG_2PI
 from .layers import Exact, constant, log_softmax, mlp, trunk
 from .settings import PosteriorSettings, Ranges
-from .standardize import HALF_LOG_2PI, Support
+from .standardize import Support
 
 
 class Density(Protocol):

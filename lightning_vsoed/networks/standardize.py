@@ -13,7 +13,6 @@ from ..problem.variables import Variable, columns
 from .layers import constant
 
 
-
 def level_spacing(count: int) -> float:
     """The distance between a discrete unknown's ``count`` values, which then have a spread near 1."""
     return 12**0.5 / max(count, 2)

@@ -42,7 +42,7 @@ class GaussianMixture:
         tensors = (x[rows] for x in (self.log_weight, self.mean, self.root, self.whiten))
         return GaussianMixture(*tensors, tuple(x[rows] for x in self.masses), self.freedom)  # type: ignore[call-arg,arg-type]
 
-    def with_tails(self, freedom: int) -> "GaussianMixture":
+    def with_tails(self, freedom: int | None) -> "GaussianMixture":
         return replace(self, freedom=freedom)
 
     def terms(self, points: Tensor, one_hot: Sequence[Tensor] = ()) -> Tensor:
@@ -58,7 +58,11 @@ class GaussianMixture:
             terms = distance.mul_(-0.5).add_(peak[..., None] - size * HALF_LOG_2PI)
         else:
             power = (freedom + size) / 2
-            peak += math.lgamma(power) - math.lgamma(freedom / 2) + (freedom * math.log(freedom) - size * math.log(math.pi)) / 2
+            peak += (
+                math.lgamma(power)
+                - math.lgamma(freedom / 2)
+                + (freedom * math.log(freedom) - size * math.log(math.pi)) / 2
+            )
             terms = distance.add_(freedom).log_().mul_(-power).add_(peak[..., None])
         for mass, column in zip(self.masses, one_hot, strict=True):
             terms += mass.log() @ column
@@ -116,8 +120,12 @@ def fit_mixture(
     whole = _maximize(points, one_hot, weights.expand(batch, 1, count))
     if components == 1:
         return whole
-    covariance, before = whole.root @ whole.root.mT, -math.inf
-    few, few_hot, few_weights = points[..., ::thinning].contiguous(), [x[..., ::thinning] for x in one_hot], weights[::thinning]
+    covariance, before = whole.root @ whole.root.mT, points.new_tensor(-math.inf)
+    few, few_hot, few_weights = (
+        points[..., ::thinning].contiguous(),
+        [x[..., ::thinning] for x in one_hot],
+        weights[::thinning],
+    )
     white = torch.cat([whole.whiten[:, 0] @ (few - whole.mean[:, 0]), *few_hot], 1).mT
     nearest = torch.cdist(white[:, torch.multinomial(few_weights, components)], white).argmin(1)
     mixture = _maximize(few, few_hot, F.one_hot(nearest, components).mT * few_weights, covariance, ridge)

@@ -21,7 +21,9 @@ def to_line(values: Tensor, low: Tensor, high: Tensor, to_high: Tensor | None = 
     both, either = has_low & has_high, has_low | has_high
     # A value that was rounded onto a bound is put just inside it.
     inset = torch.where(both, 1e-12 * span, 1e-60)
-    to_low, to_high = (gap.where(gap > 0, inset) for gap in (values - low, high - values if to_high is None else to_high))
+    to_low, to_high = (
+        gap.where(gap > 0, inset) for gap in (values - low, high - values if to_high is None else to_high)
+    )
     # The probit is taken from the nearer bound, where the distance has all its digits.
     probit = torch.special.ndtri((to_low.minimum(to_high) / span).clamp(TINY, 0.5)) * (to_high - to_low).sign()
     log_gap = torch.where(has_low, to_low, to_high).log()

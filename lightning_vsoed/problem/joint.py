@@ -114,7 +114,9 @@ class Joint:
             # The search ends at four draws for each parameter, or after two sizes that were no better.
             if scores and (components * parameters > effective / 4 or max(scores) not in scores[-2:]):
                 break
-            fitted = fit_mixture(points, components, STEPS, weights=weights, one_hot=one_hot, ridge=RIDGE, tolerance=TOLERANCE)
+            fitted = fit_mixture(
+                points, components, STEPS, weights=weights, one_hot=one_hot, ridge=RIDGE, tolerance=TOLERANCE
+            )
             terms = fitted.terms(points, one_hot)[0]
             spike = components > 1 and bool((terms.softmax(0).sum(1) < 2 * size + 2).any())
             penalty = 0.5 * components * parameters * math.log(effective)

@@ -9,9 +9,9 @@ from problems import roll_out
 from torch.distributions import Beta, Binomial, Dirichlet, LogNormal, Normal, Uniform
 
 import lightning_vsoed as vsoed
-from lightning_vsoed.evaluation.adaptive import Contrasts, adaptive_terms
+from lightning_vsoed.evaluation.adaptive import AdaptiveContrasts, adaptive_terms
 from lightning_vsoed.evaluation.density import FittedDensity
-from lightning_vsoed.inference.likelihood import ModelLikelihood
+from lightning_vsoed.inference.likelihood import ModelLikelihood, likelihoods_of
 from lightning_vsoed.problem.variables import pack
 from lightning_vsoed.seeding import seeded
 from lightning_vsoed.simulation.simulator import Simulator
@@ -32,7 +32,9 @@ def exact(reads, noise=0.01):
 def test_it_reaches_twenty_five_nats_with_little_noise():
     batch = roll_out(sharp(), None, 60)
     with seeded(0):
-        lower, upper, _ = adaptive_terms(Simulator(sharp()), batch, ["parameters"], 1000, [1, 2])["parameters"]
+        lower, upper, _ = adaptive_terms(likelihoods_of(Simulator(sharp())), batch, ["parameters"], 1000, [1, 2])[
+            "parameters"
+        ]
     assert exact(2) > 24.7 and (upper - lower).mean() < 0.01
     assert lower.std(0).max() < 0.2  # the plain terms scatter by 2.2
     assert lower.mean(0).tolist() == pytest.approx([exact(1), exact(2)], abs=0.05)
@@ -44,7 +46,7 @@ def test_a_poor_proposal_leaves_it_a_lower_bound(shift, width):
     batch = roll_out(sharp(), None, 100)
     with seeded(0):
         draws = batch.observations.mean(1, keepdim=True) + 0.007 * (shift + width * torch.randn(100, 128, 5))
-        contrasts = Contrasts(ModelLikelihood(Simulator(sharp())), batch.history(), draws)
+        contrasts = AdaptiveContrasts(ModelLikelihood(Simulator(sharp())), batch.history(), draws)
         lower, upper, _ = contrasts.bounds(batch.parameters, 200) - exact(2)
     assert lower.mean() < -0.5 and upper.mean() > 0.5
 
@@ -55,7 +57,7 @@ def test_the_steadier_terms_keep_the_plain_bounds_mean():
     batch, likelihood = roll_out(problem, None, 3000), ModelLikelihood(Simulator(problem))
     with seeded(0):
         draws = likelihood.prior_draws(32)[None].expand(3000, -1, -1)
-        contrasts = Contrasts(likelihood, batch.history(), draws)
+        contrasts = AdaptiveContrasts(likelihood, batch.history(), draws)
         lower, _, control = contrasts.bounds(batch.parameters, 3)
         drawn = contrasts.proposal.sample(3).where(torch.rand(3000, 3, 1) > 0.1, torch.randn(3000, 3, 5))
     drawn = torch.cat([batch.parameters[:, None], drawn], 1)
@@ -73,8 +75,8 @@ def test_a_bounded_prior_and_counts():
     batch = roll_out(problem, None, 60)
     heads = batch.observations[:, 0, 0]
     with seeded(0):
-        lower = adaptive_terms(Simulator(problem), batch, ["parameters"], 1000, [1])["parameters"].lower[:, 0]
-    assert (lower - Beta(1 + heads, 1001 - heads).entropy().neg()).abs().mean() < 0.05
+        terms = adaptive_terms(likelihoods_of(Simulator(problem)), batch, ["parameters"], 8000, [1])["parameters"]
+    assert (terms.lower[:, 0] + Beta(1 + heads, 1001 - heads).entropy()).abs().mean() < 0.03
 
 
 def test_the_fitted_density_is_normalised_and_is_that_of_its_samples():

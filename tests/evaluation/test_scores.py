@@ -11,7 +11,8 @@ from torch.distributions import Bernoulli, Normal, Uniform
 import lightning_vsoed as vsoed
 from lightning_vsoed.evaluation.calibration import Marginal
 from lightning_vsoed.evaluation.metrics import MeanWithError
-from lightning_vsoed.inference import evidence
+from lightning_vsoed.inference import contrastive
+from lightning_vsoed.inference.likelihood import likelihoods_of
 from lightning_vsoed.problem.variables import unpack
 from lightning_vsoed.seeding import seeded
 from lightning_vsoed.simulation.designer import Proposal
@@ -74,11 +75,11 @@ def with_history():
 @pytest.mark.parametrize("by_stage", [False, True])
 @pytest.mark.parametrize("make", [vsoed.cases.source, vsoed.cases.ces, with_history])
 def test_pruning_equals_the_plain_computation(make, by_stage, monkeypatch):
-    monkeypatch.setattr(evidence, "BLOCK", 40_000)
+    monkeypatch.setattr(contrastive, "BLOCK", 40_000)
     problem, contrasts = make(), 100_000
     model, batch, simulator = problem.models[0], near_the_truth(problem, 4), Simulator(problem)
     with seeded(0):
-        blocks = [model.sample(size) for size in evidence._block_sizes(contrasts)]
+        blocks = [model.sample(size) for size in contrastive._block_sizes(contrasts)]
     truth = unpack(model.prior.variables, batch.parameters)
     lower, upper = [], []
     for row in range(len(batch)):
@@ -105,16 +106,14 @@ def test_pruning_equals_the_plain_computation(make, by_stage, monkeypatch):
     torch.testing.assert_close(result["spce"].mean, torch.stack(lower).mean(0), atol=1e-4, rtol=0)
     torch.testing.assert_close(result["snmc"].mean, torch.stack(upper).mean(0), atol=1e-4, rtol=1e-6)
     assert sum(evaluated) < 0.9 * len(batch) * contrasts * problem.horizon
-    assert max(evaluated) <= evidence.CHUNK
+    assert max(evaluated) <= contrastive.CHUNK
 
 
 def test_a_lone_row_does_not_end_the_pruning():
     problem = vsoed.cases.source()
-    batch, likelihood = near_the_truth(problem, 2), evidence.Likelihood(Simulator(problem), 0)
-    for rows in (batch, batch[:1]):
-        truth = unpack(problem.models[0].prior.variables, rows.parameters.float())
-        likelihood.of_truth(truth, rows.designs.float(), rows.observations)
-    assert likelihood.ceiling == pytest.approx(-math.log(0.5 * math.sqrt(2 * math.pi)))
+    sums = contrastive.ContrastSums(*likelihoods_of(Simulator(problem)))
+    sums.log_sum(near_the_truth(problem, 2).history(), contrastive.PILOT + 1, False)
+    assert sums.ceiling == pytest.approx(-math.log(0.5 * math.sqrt(2 * math.pi)))
 
 
 def test_a_likelihood_whose_support_moves():

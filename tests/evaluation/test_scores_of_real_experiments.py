@@ -13,6 +13,7 @@ from torch.distributions import Bernoulli, Categorical, Normal
 import lightning_vsoed as vsoed
 from lightning_vsoed.evaluation.adaptive import adaptive_terms
 from lightning_vsoed.evaluation.stopping import Stops
+from lightning_vsoed.inference.likelihood import likelihoods_of
 from lightning_vsoed.live.stopping import Until
 from lightning_vsoed.seeding import seeded
 from lightning_vsoed.simulation.simulator import Simulator
@@ -29,7 +30,9 @@ def line(horizon=8, **more):
 def both_bounds(problem, count):
     batch, metric = roll_out(problem, [1.0], count), vsoed.ContrastiveBounds(problem, 1500)
     with seeded(0):
-        terms = adaptive_terms(Simulator(problem), batch, ["parameters"], 300, [problem.horizon])["parameters"]
+        terms = adaptive_terms(likelihoods_of(Simulator(problem)), batch, ["parameters"], 300, [problem.horizon])[
+            "parameters"
+        ]
         return metric.add(batch)[:, 0], terms.lower[:, 0]
 
 

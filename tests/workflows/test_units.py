@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from torch.distributions import Normal, Poisson, Uniform
 
 import lightning_vsoed as vsoed
-from lightning_vsoed.inference.evidence import Likelihood
-from lightning_vsoed.problem.variables import unpack
+from lightning_vsoed.inference.contrastive import ContrastSums
+from lightning_vsoed.inference.likelihood import likelihoods_of
 from lightning_vsoed.simulation.simulator import Simulator
 
 PLAIN, CLOCK, MOLE, CHARGE = (0.0, 1.0), (5e9, 200.0), (6e23, 1e22), (0.0, 1e-19)
@@ -53,9 +53,7 @@ def test_simulations_likelihoods_posteriors_and_checks_do_not_depend_on_units(pa
     torch.testing.assert_close(
         batch.log_prior + math.log(parameter[1]), Normal(0, 1).log_prob(a[:, 0]).float(), atol=1e-3, rtol=0
     )
-    prior = simulator.problem.models[0].prior
-    truth = {name: own.to(prior.dtypes[name]) for name, own in unpack(prior.variables, batch.parameters).items()}
-    found = Likelihood(simulator, 0).of_truth(truth, batch.designs, batch.observations)
+    found = ContrastSums(*likelihoods_of(simulator)).of_truth(batch.parameters, batch.history())
     torch.testing.assert_close(found + math.log(0.5 * observation[1]), Normal(0, 1).log_prob(noise), atol=2e-3, rtol=0)
 
     experiment = vsoed.Planner(problem, particles=1024).start()
