@@ -6,7 +6,7 @@ Names are imported on first use, so that ``vsoed --help`` needs no torch and a d
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "errors": ("InputError", "SimulationError", "TrainingError", "VsOEDWarning"),
