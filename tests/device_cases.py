@@ -142,3 +142,18 @@ def test_an_update_never_makes_the_host_wait():
         trainer(Count(), max_steps=3, limit_val_batches=0).fit(module, datamodule=data(batches=batches))
     assert waits["update"][1] == waits["update"][4] < 20  # so all are the iteration's end, and none a batch's
     assert waits["rollouts"][1] == waits["rollouts"][4] <= 5 + 4 + 3
+
+
+@pytest.mark.filterwarnings("ignore::lightning_vsoed.VsOEDWarning")
+@pytest.mark.parametrize("make", [lambda problem: problems.quick(problem, 1), vsoed.Planner])
+def test_an_advisor_takes_tensors_on_the_device_and_answers_there(make):
+    advisor = make(vsoed.Problem(vsoed.Model(line, PRIOR), UNIT, 3, context={"weight": Normal(1.0, 0.1)}))
+    on_cpu = torch.tensor([[[0.5]]]), torch.tensor([[[0.2]]]), torch.tensor([[1.1]])
+    moved, values = [x.to(DEVICE) for x in on_cpu], torch.tensor([[0.4]])
+    design, density = advisor.design(*moved), advisor.posterior(*moved).log_prob(values.to(DEVICE))
+    assert design.device == density.device == DEVICE
+    assert design.cpu().equal(advisor.design(*on_cpu))
+    assert density.cpu().equal(advisor.posterior(*on_cpu).log_prob(values))
+    experiment = advisor.start(context={"weight": moved[2][0, 0]})
+    experiment.tell({"y": moved[1][0, 0, 0]}, {"x": moved[0][0, 0, 0]})
+    assert experiment.history == [pytest.approx({"weight": 1.1, "x": 0.5, "y": 0.2})]

@@ -124,6 +124,7 @@ class Experiment:
 
         It belongs to the design that ``ask()`` gives. Give ``design``, or a part of it, if it belongs to another
         of those pending, or if what was done differs from what was asked; it then stands for the nearest one.
+        If it raises, for whatever reason, the experiment is as it was.
         """
         horizon = self.advisor.horizon
         require(self.stage < horizon, f"All {horizon} experiments are done. undo() takes the last one back.")
@@ -148,10 +149,11 @@ class Experiment:
         """Take back the last result, and return its row. If its design was pending, it is so again."""
         require(self.stage, "There is nothing to undo.")
         last = max(i for i, run in enumerate(self._runs) if run.result is not None)
-        index, before = self._earlier.pop() if self._earlier else (last, None)
+        index, before = self._earlier[-1] if self._earlier else (last, None)
         row, later = self._row(self._runs[index]), self._runs[index + 1 :]
         again = [before or Run(self._runs[index].design, None)] if before or later else []
         self._accept(self._runs[:index] + again + later, len(self._runs))
+        del self._earlier[-1:]
         return row
 
     def posterior(self) -> Posterior:
@@ -228,10 +230,11 @@ class Experiment:
             require_possible(self.advisor.spec, self._space, history)
             whole = self.advisor.takes_missing or all(run.result is not None for run in known)
             diagnoses = self.advisor.diagnose(history) if whole else []
-        self._diagnoses = [d.text if d.stage is None else f"{known[d.stage].place}: {d.text}" for d in diagnoses]
-        self._runs, self._met, old, self.warnings = kept, None, self.warnings, self._diagnoses + lost
-        for text in (text for text in self.warnings if text not in old):
+        texts = [d.text if d.stage is None else f"{known[d.stage].place}: {d.text}" for d in diagnoses]
+        for text in (text for text in texts + lost if text not in self.warnings):
             warnings.warn(text, VsOEDWarning, stacklevel=depth)
+        # Nothing has changed up to here, since any step above may raise: a filter can turn a warning into an error.
+        self._runs, self._met, self._diagnoses, self.warnings = kept, None, texts, texts + lost
 
     def _lost(self, run: Run) -> str | None:
         """A warning of the readings that a run lacks."""

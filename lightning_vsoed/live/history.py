@@ -88,4 +88,5 @@ def write_history(path: StrPath, columns: Sequence[Column], context: list[float]
         numbers = context + run.design + (run.result or [])
         cells = [cell_text(column.show(number)) for column, number in zip(columns, numbers, strict=False)]
         writer.writerow(cells + [PENDING] * (len(columns) - len(cells)))
-    write_whole(path, text.getvalue())
+    # Without a byte-order mark Excel reads a file in the local code page. Plain ASCII is the same in all of them.
+    write_whole(path, text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig"))

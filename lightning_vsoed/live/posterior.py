@@ -1,7 +1,9 @@
 """Posteriors in the problem's own names and units."""
 
 import math
+import operator
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
@@ -83,7 +85,10 @@ class Posterior:
         """The log density of parameters, ``[..., B, columns] -> [..., B]``; -inf outside the support."""
         index = self._known("parameters", model)
         width = len(self.parameter_names(index))
-        values = torch.as_tensor(values, dtype=torch.float64)
+        device = values.device if isinstance(values, Tensor) else "cpu"
+        values = (
+            values.detach().cpu().double() if isinstance(values, Tensor) else torch.tensor(values, dtype=torch.float64)
+        )
         values = values[..., None, :] if self._single and values.dim() else values
         require(
             values.dim() >= 2 and values.shape[-1] == width and values.shape[-2] in (1, self._rows),
@@ -92,17 +97,23 @@ class Posterior:
         require(not values.isnan().any(), "values holds a NaN.")
         points = values.reshape(-1, *values.shape[-2:]).expand(-1, self._rows, -1).transpose(0, 1)
         log_prob = self._beliefs.log_prob(index, points).T.reshape(*values.shape[:-2], self._rows)
-        return log_prob[..., 0] if self._single else log_prob
+        return (log_prob[..., 0] if self._single else log_prob).to(device)
 
-    def to_dict(self, count: int = 4_000, model: str | int | None = None) -> dict[str, np.ndarray]:
-        """Draws of one history's parameters, an array ``[count]`` for each column, as pandas and ArviZ take them.
+    def to_dict(
+        self, count: int = 4_000, model: str | int | None = None, *, chains: int | None = None
+    ) -> dict[str, np.ndarray]:
+        """Draws of one history's parameters, an array ``[count]`` for each column, as pandas takes them.
 
+        With ``chains`` each is ``[chains, count]``, the chain and draw axes that ArviZ expects.
         Asking twice gives the same draws. A discrete parameter's are integers, and a label is its index.
         """
         require(self._rows == 1, f"to_dict() describes one history, not a batch of {self._rows}. Use sample().")
         require_count(count, "count", 1, limits.BATCH)
+        if chains is not None:
+            require_count(chains, "chains", 1, limits.BATCH // count)
+        shape = (count,) if chains is None else (chains, count)
         with seeded("draws"):
-            draws = self.sample(count, model).reshape(count, -1).T.contiguous().numpy()
+            draws = self.sample(shape, model).reshape(*shape, -1).movedim(-1, 0).contiguous().numpy()
         whole = [variable.discrete for variable in self.parameter_variables(model) for _ in range(variable.size)]
         named = zip(self.parameter_names(model), draws, whole, strict=True)
         return {name: own.round().astype(int) if discrete else own for name, own, discrete in named}
@@ -137,9 +148,10 @@ class Posterior:
     def _index(self, model: str | int | None) -> int:
         if model is None and len(self._models) == 1:
             return 0
-        if isinstance(model, int) and 0 <= model < len(self._models):
-            return model
-        if model in self.model_names:
+        with suppress(TypeError):  # an index may be NumPy's or torch's, as argmax() gives it
+            if 0 <= (index := operator.index(model)) < len(self._models):  # type: ignore[arg-type]
+                return index
+        if isinstance(model, str) and model in self.model_names:
             return self.model_names.index(str(model))
         raise InputError(f"model is {model!r}; give one of {self.model_names}.{suggest(str(model), self.model_names)}")
 

@@ -75,7 +75,8 @@ class Until:
             variables = models[index].variables(target)
             owners = [(v.name, column) for v in variables for column in v.columns]
             places = {name: [i for i, own in enumerate(owners) if name in own] for name in self.names}
-            if not any(places.values()):
+            ruled_out = log_models is not None and not log_models[:, index].exp().any()
+            if ruled_out or not any(places.values()):
                 continue
             require(beliefs.has(target, index), untrained.format(target))
             samples, _ = unrolled(variables, comparable_draws(models[index], beliefs, target, index, draws))
