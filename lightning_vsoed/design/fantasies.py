@@ -1,4 +1,4 @@
-"""Results that have not come, simulated from the posterior."""
+"""Fantasies: results that have not come yet, simulated from the posterior."""
 
 from dataclasses import replace
 
@@ -10,11 +10,12 @@ from ..inference.particles import Particles
 from ..problem.trajectories import History
 from ..seeding import seeded
 
-COPIES, FEW = 8, 512  # outcomes imagined for the pending experiments, and the particles of each
+# Each fantasy of the pending results has a posterior of its own. Together they take twice the usual particles.
+FANTASIES, FANTASY_PARTICLES = 8, 512
 
 
 def extended(history: History, design: Tensor, result: Tensor) -> History:
-    """With one more experiment."""
+    """The history with one more experiment."""
     designs = torch.cat([history.designs, design[:, None]], 1)
     return replace(history, designs=designs, observations=torch.cat([history.observations, result[:, None]], 1))
 
@@ -25,7 +26,7 @@ def repeated(history: History, times: int) -> History:
 
 
 class Truths:
-    """``count`` draws of model, parameters and nuisance for each row, each row's set ``times`` over, flat."""
+    """Simulated truths: ``count`` draws of model, parameters and nuisance, as ``[batch * times * count]`` rows."""
 
     def __init__(self, particles: Particles, count: int, times: int = 1) -> None:
         self.likelihoods, self.groups = particles.filter.likelihoods, len(particles.history) * times
@@ -36,7 +37,7 @@ class Truths:
         self.draws = [x.repeat_interleave(times, 0).flatten(0, 1)[:, None] for x in draws]
 
     def observe(self, design: Tensor, history: History) -> Tensor:
-        """A result for each, ``[rows, columns]``. Every set has the same noise."""
+        """A result for each truth, ``[rows, columns]``. Every set of ``count`` truths has the same noise."""
         results = []
         for likelihood, draws in zip(self.likelihoods, self.draws, strict=True):
             readings = likelihood.outputs(draws, design[:, None], history)
@@ -45,7 +46,7 @@ class Truths:
         return torch.stack(results)[self.model, torch.arange(len(design))]
 
     def filled(self, history: History, start: int = 0) -> History:
-        """With a simulated reading for each NaN from experiment ``start`` on."""
+        """The history with a simulated reading for each NaN from experiment ``start`` on."""
         history = replace(history, observations=history.observations.clone(), pending=0)
         key = int(torch.randint(2**62, ()))
         for stage in history.observations.isnan().any(2).any(0).nonzero()[:, 0].tolist():
@@ -56,22 +57,22 @@ class Truths:
         return history
 
 
-def imagined(particles: Particles, history: History) -> tuple[Particles, int]:
-    """What a design for ``history`` must be judged by, and how many rows of it there are for each.
+def with_fantasies(particles: Particles, history: History) -> tuple[Particles, int]:
+    """The posteriors that a design for ``history`` is judged by, and how many there are for each of its rows.
 
-    ``particles`` are for the results that are in. For the pending ones, each row is a posterior after
-    one way that they may turn out. A design's mean gain in those is what it adds to their joint gain.
+    ``particles`` are for the results that are in. With pending designs, each posterior follows
+    one fantasy of their results. A design's mean gain over the fantasies is what it adds to their joint gain.
     A simulator or a cost that builds on earlier results is also given a guess for each lost reading.
     """
     told, problem = particles.history.stage, particles.filter.simulator.problem
-    copies = COPIES if history.stage > told else 1
+    fantasies = FANTASIES if history.stage > told else 1
     reads = any("history" in wants for wants in (problem.cost_wants, *(m.observe_wants for m in problem.models)))
-    if copies == 1 and not reads:
+    if fantasies == 1 and not reads:
         return particles, 1
-    history = Truths(particles, copies).filled(repeated(history, copies), 0 if reads else told)
-    if copies > 1:
-        rows = torch.arange(len(particles.history)).repeat_interleave(copies)
-        clouds = [cloud.resampled(min(FEW, particles.filter.count))[rows] for cloud in particles.sets]
+    history = Truths(particles, fantasies).filled(repeated(history, fantasies), 0 if reads else told)
+    if fantasies > 1:
+        rows = torch.arange(len(particles.history)).repeat_interleave(fantasies)
+        clouds = [cloud.resampled(min(FANTASY_PARTICLES, particles.filter.count))[rows] for cloud in particles.sets]
         known = torch.cat([particles.history.observations[rows], history.observations[:, told:]], 1)
         particles = particles.filter.absorb(replace(history, observations=known), clouds, told)
-    return replace(particles, history=history), copies
+    return replace(particles, history=history), fantasies

@@ -10,23 +10,27 @@ from ..inference.likelihood import spread
 from ..inference.particles import Particles
 from ..problem.variables import pack
 
+GROUPED = 4  # times as many draws are taken in runs, since both the runs and their length must be enough
+REGRESSION_DRAWS = 512  # some twenty for each of the regression's terms
+MOST_CURVED = 8  # parameters up to which the regression also has a square and a step for each
+
 
 def by_parameters(particles: Particles, model: int, count: int) -> tuple[Tensor, int]:
-    """Draws ``[batch, about 4 * count, width]``, and the length of the runs that share their parameters.
+    """Draws ``[batch, about GROUPED * count, width]``, and the length of the runs that share their parameters.
 
     The nuisance given the parameters is a regression on them, plus the residual of another particle.
     All runs use the same residuals, so a result that depends on the nuisance alone gains nothing.
     """
     coordinates = particles.filter.coordinates[model]
-    own, side = coordinates.of_interest, 2 * math.isqrt(count)
+    own, side = coordinates.of_interest, math.isqrt(GROUPED * count)
     if own == coordinates.size:
         return particles.draws(model, count), 1
-    points = particles.sets[model].resampled(max(512, 2 * side)).points
+    points = particles.sets[model].resampled(max(REGRESSION_DRAWS, 2 * side)).points
     centred = points - points.mean(-1, keepdim=True)
     scale = centred.square().mean(-1, keepdim=True).sqrt() + 1e-300
     white = centred / scale
     x = white[:, :own]
-    x = torch.cat([x, x.clamp(-3, 3).square(), (2 * x).clamp(-1, 1)], 1) if own <= 8 else x
+    x = torch.cat([x, x.clamp(-3, 3).square(), (2 * x).clamp(-1, 1)], 1) if own <= MOST_CURVED else x
     x = x - x.mean(-1, keepdim=True)
     slopes = torch.linalg.solve(x @ x.mT + 1e-3 * torch.eye(x.shape[1]), x @ white[:, own:].mT)
     fitted = (slopes.mT @ x).float() * scale[:, own:] * coordinates.smooth[own:]
@@ -39,7 +43,7 @@ def by_parameters(particles: Particles, model: int, count: int) -> tuple[Tensor,
 def by_prediction(particles: Particles, model: int, count: int) -> tuple[Tensor, int]:
     """The same for runs whose predictions are close: the draws are halved by each prediction in turn."""
     halvings = max(2, round(math.log2(count) / 2))
-    group = 4 * count >> halvings
+    group = GROUPED * count >> halvings
     draws = particles.draws(model, group << halvings)
     predicted = predictions(particles, model, draws, particles.history.context, coupled=True)
     order = torch.arange(draws.shape[1]).expand(len(draws), -1)

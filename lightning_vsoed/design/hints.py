@@ -6,11 +6,11 @@ from torch import Tensor
 from ..inference.particles import Particles
 from ..problem.design import DesignSpace
 
-DRAWS = 16
+DRAWS = 16  # few beside the scattered starts, yet enough to fall on each large peak of the posterior
 
 
 def hinted_designs(particles: Particles, space: DesignSpace) -> Tensor:
-    """``[batch, count, design]``, perhaps none. They need not be allowed."""
+    """``[batch, count, design]``, where ``count`` is 0 without hints. The designs need not be allowed."""
     rows = len(particles.history)
     designs = [torch.zeros(rows, 0, space.size, dtype=torch.float64)]
     for likelihood in particles.filter.likelihoods:

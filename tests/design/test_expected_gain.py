@@ -21,8 +21,9 @@ from torch.distributions import (
 )
 
 import lightning_vsoed as vsoed
-from lightning_vsoed.design.gain import expected_gain, model_information
+from lightning_vsoed.design.gain import information, model_information
 from lightning_vsoed.inference.likelihood import ModelLikelihood
+from lightning_vsoed.problem.distributions import unvalidated
 from lightning_vsoed.seeding import seeded
 from lightning_vsoed.simulation.simulator import Simulator
 
@@ -39,10 +40,11 @@ def quantiles(count):
         return torch.special.ndtri((torch.randperm(count) + 0.5) / count).double().view(1, count, 1)
 
 
-def gains(likelihood, draws, xs, seed=0, **more):
+def gains(likelihood, draws, xs, seed=0, group=1, stage=0):
     designs = torch.tensor(xs, dtype=torch.float64).view(1, -1, 1).expand(len(draws), -1, -1)
-    with seeded(seed):
-        return expected_gain(likelihood, draws, designs, likelihood.simulator.pilot()[: len(draws)].history(0), **more)
+    history = likelihood.simulator.pilot()[: len(draws)].history(stage)
+    with seeded(seed), unvalidated():
+        return information(likelihood.distribution(draws, designs, history, False), group).view(len(draws), -1)
 
 
 def summed(table):
@@ -138,7 +140,6 @@ def test_a_history_is_cut_short_only_for_a_simulator_that_reads_no_further(back,
 
     likelihood = likelihood_of(observe, horizon=5)
     history = likelihood.simulator.pilot()[:6].history(4)
-    with seeded(0):
-        found = expected_gain(likelihood, quantiles(256).expand(6, -1, -1), torch.ones(6, 1, 1).double(), history)
+    found = gains(likelihood, quantiles(256).expand(6, -1, -1), [1.0], stage=4)
     assert likelihood._reads_last_only is brief
     assert found[:, 0] == pytest.approx(history.observations[:, -back, 0].square().log1p() / 2, rel=0.15)
