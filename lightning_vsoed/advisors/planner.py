@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import limits
-from ..design.fantasies import imagined
+from ..design.fantasies import with_fantasies
 from ..design.hints import hinted_designs
 from ..design.search import best_designs
 from ..design.utility import Utility, reach
@@ -30,8 +30,14 @@ from ..problem.trajectories import History
 from ..seeding import seeded
 from ..simulation.simulator import Simulator
 from .planner_beliefs import ParticleBeliefs
-from .planner_guide import PolicyGuide
+from .planner_proposal import PolicyProposal
+from .planner_rollouts import lead
 from .policy import Policy
+
+# In standard errors. Where a design prepares later ones, the policy's foresight stands unless it is clearly beaten.
+LEAD_IF_ORDERED = 1.5
+# A result about a nuisance gains nothing at once and pays later. That is rare, so the policy must show it clearly.
+LEAD_WITH_NUISANCE = -2.0
 
 CHECK = "Check its value and its unit; if they are right, widen the prior or the noise."
 VERDICTS = {
@@ -78,8 +84,10 @@ class Planner(Advisor):
         if policy is not None:
             _require_same(policy, simulator)
         simulator.pilot()  # a simulator that gives NaN is refused here, with the inputs that made it
-        self._guide = None if policy is None else PolicyGuide(policy)
-        self._cache = ParticleCache(ParticleFilter(likelihoods_of(simulator), int(particles), self.seed, self._guide))
+        self._proposal = None if policy is None else PolicyProposal(policy)
+        self._cache = ParticleCache(
+            ParticleFilter(likelihoods_of(simulator), int(particles), self.seed, self._proposal)
+        )
 
     def start(self, history: Any = None, *, horizon: int | None = None, **options: Any) -> Experiment:
         """Begin a live experiment, or go on from earlier results.
@@ -132,39 +140,43 @@ class Planner(Advisor):
         return particles
 
     def _decide(self, particles: Particles, history: History) -> Tensor:
-        guide, key = self._guide, (self.seed, history.stage)
-        guided = guide.reads(history) if guide else torch.zeros(len(history), dtype=torch.bool)
-        if guided.any() != guided.all():
+        """From the updated particles to the utility, and from the search over actions to the decoded design."""
+        readable = self._proposal.reads(history) if self._proposal else torch.zeros(len(history), dtype=torch.bool)
+        if readable.any() != readable.all():  # the policy helps only with the histories that it can read
             designs = history.designs.new_empty(len(history), self.space.size)
-            for rows in (guided, ~guided):
+            for rows in (readable, ~readable):
                 designs[rows] = self._decide(particles[rows], history[rows])
             return designs
-        with seeded(*key, "imagine"):
-            imagining, copies = imagined(particles, history)
-            utility = Utility(imagining, self._weights, self.space, copies, self.greedy)
-        with seeded(*key, "search"):
-            hints = hinted_designs(particles, self.space)
-            if guide is None or not guided.all() or history.stage >= guide.policy.horizon:
-                return best_designs(utility, None, hints)[0]
-            suggested = guide.suggestions(history)
-            if self.horizon != guide.policy.horizon:  # its designs may not be allowed under another horizon
-                return best_designs(utility, None, torch.cat([suggested, hints], 1))[0]
+        with seeded(self.seed, history.stage, "fantasies"):
+            posteriors, fantasies = with_fantasies(particles, history)
+        utility = Utility(posteriors, self._weights, self.space, fantasies, self.greedy)
+        with seeded(self.seed, history.stage, "search"):
+            suggested, hints = self._starts(particles, history, bool(readable.all()))
             ours, later = best_designs(utility, suggested, hints)
-        if (needed := self._needed_lead(guide.policy, utility)) is None:
+        if suggested is None or (needed := self._needed_lead(history.stage)) is None:
             return ours
-        with seeded(*key, "foresight"):
-            its = suggested[:, 0].where(suggested[:, 0].isfinite().all(1, keepdim=True), ours)
-            return ours.where(guide.lead(utility, ours, later, its)[:, None] > needed, its)
+        with seeded(self.seed, history.stage, "foresight"):
+            theirs = suggested[:, 0].where(suggested[:, 0].isfinite().all(1, keepdim=True), ours)
+            return ours.where(lead(self.policy, utility, ours, later, theirs)[:, None] > needed, theirs)
 
-    def _needed_lead(self, policy: Policy, utility: Utility) -> float | None:
+    def _starts(self, particles: Particles, history: History, readable: bool) -> tuple[Tensor | None, Tensor]:
+        """Designs for the search to start from: the policy's, which are allowed, and hints, which may not be."""
+        hints = hinted_designs(particles, self.space)
+        if self._proposal is None or not readable or history.stage >= self.policy.horizon:
+            return None, hints
+        suggested = self._proposal.suggestions(history)
+        if self.horizon != self.policy.horizon:  # its designs may not be allowed under another horizon
+            return None, torch.cat([suggested, hints], 1)
+        return suggested, hints
+
+    def _needed_lead(self, stage: int) -> float | None:
         """The standard errors by which rollouts must favour the planner's design, where one step ahead can mislead."""
-        if utility.history.stage + 1 == self.horizon or self.spec.weights(policy.provenance.goal) != self._weights:
+        if stage + 1 == self.horizon or self.policy.weights != self._weights:
             return None
-        models = self.problem.models
-        if self.spec.ordered or "history" in self.problem.cost_wants:  # moves may have to be prepared
-            return 1.5
-        # A result about the nuisance gains nothing at once, and pays later.
-        return -2.0 if "parameters" not in self._weights or any(model.nuisance.variables for model in models) else None
+        if self.spec.ordered or "history" in self.problem.cost_wants:
+            return LEAD_IF_ORDERED
+        nuisance = any(model.nuisance.variables for model in self.problem.models)
+        return LEAD_WITH_NUISANCE if nuisance or "parameters" not in self._weights else None
 
 
 def _goal(goal: Goal | Mapping[str, float] | None, policy: Policy | None) -> Goal:

@@ -70,7 +70,7 @@ class Actions:
         return torch.cat([x.unflatten(0, (len(values), -1)) for x in found], 1)
 
     def scattered(self, count: int) -> Tensor:
-        """``[batch, count, action]`` from a Latin hypercube, with some points on its bounds and some near its centre."""
+        """``[batch, count, action]`` from a Latin hypercube, with some points on the bounds and some further in."""
         shares = (torch.rand(count, self.size).argsort(0) + torch.rand(count, self.size)).double() / count
         stretch, outer, inner = torch.ones(count, 1), int(PUSHED_OUT * count), int(PULLED_IN * count)
         stretch[:outer] = 1 / (0.01 + torch.rand(outer, 1).square())

@@ -71,7 +71,12 @@ class Utility:
     """For a batch of histories. ``particles`` may hold ``fantasies`` rows for each, whose mean counts."""
 
     def __init__(
-        self, particles: Particles, weights: dict[str, float], space: DesignSpace, fantasies: int = 1, greedy: bool = False
+        self,
+        particles: Particles,
+        weights: dict[str, float],
+        space: DesignSpace,
+        fantasies: int = 1,
+        greedy: bool = False,
     ) -> None:
         self.particles, self.weights, self.space, self.fantasies = particles, weights, space, fantasies
         self.history, self.likelihoods = particles.history[::fantasies], particles.filter.likelihoods
@@ -102,7 +107,11 @@ class Utility:
 
         def worth(rows: slice, candidates: slice) -> Tensor:
             own = {key: (x[rows], group) for key, (x, group) in draws.items()}
-            history, probabilities, first = self.particles.history[rows], self.probabilities[rows], designs[rows, candidates]
+            history, probabilities, first = (
+                self.particles.history[rows],
+                self.probabilities[rows],
+                designs[rows, candidates],
+            )
             probabilities = probabilities.repeat_interleave(first.shape[1], 0)
             if later is not None:
                 return self._plan(own, history, probabilities, first, later[rows, candidates])
@@ -127,11 +136,15 @@ class Utility:
                 draws["model", model] = self.particles.draws(model, count), 1
         return draws
 
-    def _gain(self, found: dict[tuple[str, int], ObservationDistribution], draws: Draws, probabilities: Tensor) -> Tensor:
+    def _gain(
+        self, found: dict[tuple[str, int], ObservationDistribution], draws: Draws, probabilities: Tensor
+    ) -> Tensor:
         total = torch.zeros(len(probabilities))
         for (target, model), own in found.items():
             if target != "model":
-                total += self.weights[target] * probabilities[:, model].float() * information(own, draws[target, model][1])
+                total += (
+                    self.weights[target] * probabilities[:, model].float() * information(own, draws[target, model][1])
+                )
         if "model" in self.weights:
             rivals = [found["model", model] for model in range(probabilities.shape[1])]
             total += self.weights["model"] * model_information(rivals, probabilities)

@@ -26,7 +26,8 @@ def test_the_policys_foresight_is_kept_where_one_step_ahead_loses():
     alone, both = vsoed.Planner(problem, particles=256), vsoed.Planner(problem, policy, particles=256)
     alone.greedy = both.greedy = True
     myopic, trained, joined = (information(runs(who, problem, 8)) for who in (alone, policy, both))
-    assert myopic < 0.4 and trained > 1.5 and joined >= trained
+    assert myopic < 0.4 and trained > 1.5
+    assert joined >= trained - 1e-6  # the network's last float32 digit depends on its batch
 
 
 def test_a_poor_policy_is_overruled():
