@@ -10,6 +10,7 @@ from lightning.pytorch import Callback, Trainer
 
 from .. import limits
 from ..errors import require_count
+from ..evaluation import adaptive
 from ..evaluation.scoring import Measure, Scores, enough_contrasts, uses_contrasts
 from ..networks.settings import require_within
 
@@ -67,9 +68,10 @@ class ContrastiveEvaluation(Callback):
     """Scores each validation and test run: by sPCE where that is valid, and by the variational bound.
 
     Args:
-        measure: "spce" insists on sPCE, and "variational" leaves it out.
-        validation_contrasts: Contrasts in validation, which also runs after each epoch of training.
-        contrasts: Contrasts in the test score. By default enough for the policy, up to a million.
+        measure: "spce" insists on sPCE, "adaptive" takes the adaptive bound, which has no cap, and "variational"
+            has no contrasts. Outside training, the adaptive bound also stands beside an sPCE that is near its cap.
+        validation_contrasts: sPCE's contrasts in validation, which also runs after each epoch of training.
+        contrasts: Contrasts in the test score and in the adaptive bound. By default, enough for the policy.
     """
 
     def __init__(
@@ -85,11 +87,10 @@ class ContrastiveEvaluation(Callback):
         self.contrastive = uses_contrasts(pl_module.simulator, pl_module.weights, self.measure)
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
-        pl_module.start_scoring(self.validation_contrasts if self.contrastive else None)
+        self._start(pl_module, self.validation_contrasts)
 
     def on_test_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
-        contrasts = self.contrasts or enough_contrasts(pl_module.record.recent_utility())
-        pl_module.start_scoring(contrasts if self.contrastive else None)
+        self._start(pl_module, self.contrasts or enough_contrasts(pl_module.record.recent_utility()))
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         self._log(pl_module, "validation")
@@ -97,11 +98,20 @@ class ContrastiveEvaluation(Callback):
     def on_test_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         self._log(pl_module, "test")
 
+    def _start(self, module: Any, spce_contrasts: int) -> None:
+        if self.measure == "adaptive":
+            module.start_scoring(self.contrasts or adaptive.CONTRASTS, adaptive=True)
+        else:
+            module.start_scoring(spce_contrasts if self.contrastive else None)
+
     def _log(self, module: Any, prefix: str) -> None:
         scores = self.scores = module.finish_scoring()
         shown = {name: scores[name] for name in ("utility", "variational_bound", "cost")}
-        shown["spce"] = scores["information"] if scores["contrasts"] else None
+        shown["spce"] = scores["information"] if scores["measure"] == "sPCE" else None
         shown["snmc"] = scores["targets"].get("parameters", {}).get("snmc")
+        if uncapped := scores if self.measure == "adaptive" else scores.get("adaptive"):
+            shown["adaptive"] = uncapped["information"]
+            shown["adaptive_upper"] = uncapped["targets"].get("parameters", {}).get("adaptive_upper")
         for name, estimate in shown.items():
             if estimate:  # the metrics have merged the ranks, which now hold the same numbers
                 values = {f"{prefix}/{name}": estimate["mean"], f"{prefix}/{name}_stderr": estimate["stderr"]}

@@ -20,7 +20,7 @@ from ..algorithm.settings import CriticSettings, OptimizerSettings, RewardSettin
 from ..algorithm.vsoed import CURVES, VsOED
 from ..aliases import stored_settings
 from ..errors import TrainingError, VsOEDWarning, require
-from ..evaluation.scoring import Scorer, Scores
+from ..evaluation.scoring import Scores
 from ..files import StrPath
 from ..networks.layers import has_bf16, set_bf16
 from ..networks.settings import ActorSettings, EncoderSettings, GridSpec, PosteriorSettings
@@ -32,6 +32,7 @@ from ..simulation.devices import place_simulator
 from ..simulation.simulator import Simulator
 from . import checkpoint as checkpoints
 from .callbacks import ContrastiveEvaluation, EtaSchedule, ExplorationDecay
+from .epoch_score import EpochScore
 from .prediction import named_rollouts
 from .ranks import Ranks
 from .record import RunRecord, Stopwatch
@@ -176,12 +177,13 @@ class VsOEDModule(SpawnableModule):
 
     # Scores
 
-    def start_scoring(self, contrasts: int | None) -> None:
+    def start_scoring(self, contrasts: int | None, adaptive: bool = False) -> None:
         set_bf16(self, False)
-        self._scorer = Scorer(self.simulator, self.weights, self.agent.belief.stages, contrasts, device=self.device)
+        # During training, a second bound after every epoch would take too much of the budget.
+        self._score = EpochScore(self, contrasts, adaptive, beside=self.trainer.state.fn != "fit")
 
     def validation_step(self, batch: tuple[int, Trajectories], batch_idx: int) -> None:
-        self._scorer.update(self.agent.belief, batch[1], (self.seed, batch[0]))
+        self._score.update(*batch)
 
     test_step = validation_step
 
@@ -192,7 +194,7 @@ class VsOEDModule(SpawnableModule):
     def finish_scoring(self) -> Scores:
         """The scores of all ranks' batches."""
         set_bf16(self, self._bf16 and self.trainer.state.fn == "fit")
-        return self._scorer.compute()
+        return self._score.compute()
 
     # Lightning's hooks
 

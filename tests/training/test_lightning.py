@@ -1,5 +1,6 @@
 """What users of Lightning expect of a module: plugins, checkpoints, monitors, predictions and launchers."""
 
+import math
 import os
 import signal
 import subprocess
@@ -143,6 +144,19 @@ def test_predict_gives_rollouts_of_the_deployed_policy():
     torch.testing.assert_close(module.policy().design(designs[:, :1], observations[:, :1]), designs[:, 1])
     assert found["parameters"]["x1"].isfinite().all()
     assert found["parameters"]["x2"].isnan().equal(found["model"] == 0) and 0 < found["model"].sum() < 40
+
+
+@pytest.mark.parametrize(("run", "prefix"), [("validate", "validation"), ("test", "test")])
+@pytest.mark.parametrize("measure", ["adaptive", "auto"])
+def test_validate_and_test_give_the_adaptive_bound_where_spce_is_capped(run, prefix, measure):
+    model = vsoed.Model(lambda p, d: {"y": Normal(p["a"] + 0 * d["x"], 1e-3)}, {"a": Normal(0.0, 1.0)})
+    module = small(vsoed.Problem(model, {"x": vsoed.Interval(0, 1)}, 2))
+    scoring = vsoed.ContrastiveEvaluation(measure, validation_contrasts=100, contrasts=100)
+    data = vsoed.TrajectoryDataModule(validation_trajectories=100, test_trajectories=100)
+    (found,) = getattr(Trainer(callbacks=[scoring], **QUIET), run)(module, data, verbose=False)
+    for bound in ("adaptive", "adaptive_upper"):
+        assert found[f"{prefix}/{bound}"] == pytest.approx(math.log1p(2e6) / 2, abs=0.15)
+    assert (f"{prefix}/spce" in found) == (measure == "auto") and found.get(f"{prefix}/spce", 0) <= math.log(101)
 
 
 def _launched(strategy):
