@@ -61,6 +61,13 @@ def test_the_simulated_device_refuses_what_cuda_refuses():
     assert (x * torch.tensor(3.0))[torch.tensor([1])].tolist() == [3.0]
 
 
+def test_the_adaptive_bound_scores_a_module_on_the_device():
+    run = trainer()
+    run.callbacks[0].measure = "adaptive"
+    (found,) = run.validate(small(problems.linear()), data(), verbose=False)
+    assert 0 < found["validation/adaptive"] < 2  # the best designs teach 1.1
+
+
 @pytest.mark.parametrize(
     ("problem", "settings"),
     [

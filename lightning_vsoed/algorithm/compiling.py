@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..errors import VsOEDWarning
 from ..networks.agent import Reader
 from ..networks.belief import Assessment, Belief, SharedBelief, State
-from ..networks.encoders import Memory
+from ..networks.encoders import EncoderMemory
 from ..networks.heads import Posteriors
 
 WORTHWHILE_SECONDS = 900  # compiling takes about two minutes, and then saves a fifth to a quarter of the time
@@ -33,7 +33,7 @@ def fastest(belief: Belief, wanted: bool | None, seconds_left: float) -> tuple[C
         return Compiled(belief), belief.state
     masked = Compiled(belief, belief.masked_state, checks=min(4, belief.horizon))
 
-    def read(memory: Memory, latest: Tensor) -> tuple[State, Posteriors | None]:
+    def read(memory: EncoderMemory, latest: Tensor) -> tuple[State, Posteriors | None]:
         stage = torch.full((1,), memory.stage, device=latest.device)
         # A graph is compiled again for other strides, and ``latest`` is a slice.
         return masked(memory.tensors[0], memory.tensors[2:], stage, latest.clone(memory_format=torch.contiguous_format))

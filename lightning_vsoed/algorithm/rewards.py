@@ -20,18 +20,18 @@ def rewards_and_utility(
 ) -> tuple[Tensor, Tensor]:
     """Rewards ``[batch, horizon]``, and the utility ``[batch]`` as a score would report it."""
     priors = belief.log_priors(batch)
-    gain = sharpness = batch.log_prior.new_zeros(())
+    gain = negative_entropy = batch.log_prior.new_zeros(())
     utility = -batch.costs.sum(1)
     for target, weight in weights.items():
         log_q = assessment.log_q[target]
         prior = belief.stand_in_prior(batch) if target == "prediction" else priors[target]
         gain = gain + weight * (floored(log_q, settings.nugget) - prior[:, None])
-        sharpness = sharpness + weight * assessment.sharpness[target]
+        negative_entropy = negative_entropy + weight * assessment.negative_entropy[target]
         utility = utility + weight * (log_q[:, -1] - priors[target])
-    return information_rewards(gain, sharpness, belief.horizon, settings) - batch.costs, utility
+    return information_rewards(gain, negative_entropy, belief.horizon, settings) - batch.costs, utility
 
 
-def information_rewards(gain: Tensor, sharpness: Tensor, horizon: int, settings: RewardSettings) -> Tensor:
+def information_rewards(gain: Tensor, negative_entropy: Tensor, horizon: int, settings: RewardSettings) -> Tensor:
     """The reward of each experiment, ``[batch, horizon]``.
 
     ``gain [batch, stages]`` is the log posterior of the truth less its log prior. Before any
@@ -41,7 +41,7 @@ def information_rewards(gain: Tensor, sharpness: Tensor, horizon: int, settings:
         return F.pad(gain[:, -1:], (horizon - 1, 0))
     rewards = F.pad(gain[:, 1:], (1, 0)).diff(dim=1)
     if settings.smoothing:
-        rewards = rewards.lerp(sharpness.diff(dim=1), settings.smoothing)
+        rewards = rewards.lerp(negative_entropy.diff(dim=1), settings.smoothing)
     return rewards if settings.clip is None else rewards.clamp(-settings.clip, settings.clip)
 
 

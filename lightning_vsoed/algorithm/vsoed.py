@@ -237,7 +237,9 @@ class VsOED:
         assessment = self.agent.belief.assess(batch)
         if self.expected and self.agent.spec.grid:  # with a near-exact posterior, the gains sum to the information
             return (self.expected.gains(assessment.posteriors, batch) - batch.costs).sum(1)
-        surplus = sum(w * (assessment.sharpness[t] - assessment.log_q[t])[:, -1] for t, w in self.weights.items())
+        surplus = sum(
+            w * (assessment.negative_entropy[t] - assessment.log_q[t])[:, -1] for t, w in self.weights.items()
+        )
         return self._rewards_and_utility(batch, assessment)[1] + self.settings.rewards.smoothing * surplus
 
     def _rewards_and_utility(self, batch: Trajectories, assessment: Assessment) -> tuple[Tensor, Tensor]:

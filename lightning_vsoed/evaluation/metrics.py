@@ -18,10 +18,17 @@ from ..simulation.simulator import Simulator
 MODEL_FLOOR = 1e-3  # the share of the prior in estimated model probabilities: one miss then costs 7 nats at most
 
 
-class Estimate(NamedTuple):
+class _EstimateFields(NamedTuple):
     mean: Tensor
     stderr: Tensor
     samples: int
+
+
+class Estimate(_EstimateFields):
+    """By stage, ``[stages]``. torchmetrics squeezes a result and builds it again, and then the axis is put back."""
+
+    def __new__(cls, mean: Tensor, stderr: Tensor, samples: int) -> "Estimate":
+        return super().__new__(cls, mean.reshape(-1), stderr.reshape(-1), samples)
 
     def plain(self, index: int | slice = -1) -> dict[str, Any]:
         return {"mean": self.mean[index].tolist(), "stderr": self.stderr[index].tolist()}
@@ -52,16 +59,7 @@ class MeanWithError(Metric):
         return Estimate(mean, (deviations / (count * (count - 1))).sqrt(), int(count[0]))
 
     def keep_to_this_rank(self) -> None:
-        self._to_sync = False
-
-    def _wrap_compute(self, compute: Any) -> Any:
-        wrapped = super()._wrap_compute(compute)
-
-        def keeping_the_stage_axis() -> Estimate:
-            mean, stderr, samples = wrapped()
-            return Estimate(mean.reshape(-1), stderr.reshape(-1), samples)
-
-        return keeping_the_stage_axis
+        self.distributed_available_fn = lambda: False
 
 
 def _merge(moments: Tensor) -> Tensor:

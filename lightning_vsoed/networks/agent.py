@@ -10,14 +10,14 @@ from ..problem.trajectories import History
 from ..simulation.designer import Proposal
 from .actors import DeterministicActor, StochasticActor
 from .belief import Belief, SharedBelief, StagewiseBelief, State
-from .encoders import Memory
+from .encoders import EncoderMemory
 from .heads import Posteriors
 from .layers import reserve, shuffled_levels
 from .rounds import pending_summary
 from .settings import AgentSpec
 
 Act = Callable[[State, Posteriors | None, Tensor], Proposal]
-Reader = Callable[[Memory, Tensor], tuple[State, Posteriors | None]]
+Reader = Callable[[EncoderMemory, Tensor], tuple[State, Posteriors | None]]
 
 
 class Agent(nn.Module):
@@ -69,7 +69,7 @@ class Agent(nn.Module):
     def _units(self) -> Tensor:
         return self.reach**self.actor.continuous if isinstance(self.actor, StochasticActor) else self.reach
 
-    def remember(self, history: History, memory: Memory | None = None) -> tuple[Memory, Tensor]:
+    def remember(self, history: History, memory: EncoderMemory | None = None) -> tuple[EncoderMemory, Tensor]:
         """The memory of a history, going on from ``memory``; and the last experiment's features."""
         if memory is None or memory.stage >= history.stage:
             memory = self.belief.encoder.start(len(history), history.designs.device)
@@ -105,7 +105,7 @@ class Follower:
 
     def __init__(self, agent: Agent, act: Act | None = None, read: Reader | None = None) -> None:
         self.agent, self.act, self.read = agent, act or agent.act, read or agent.belief.state
-        self.memory: Memory | None = None
+        self.memory: EncoderMemory | None = None
 
     def __call__(self, history: History) -> Proposal:
         return self.act(*self.state(history), history.designs)

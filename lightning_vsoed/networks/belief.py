@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..numerics.transforms import HALF_LOG_2PI
 from ..problem.trajectories import Trajectories
-from .encoders import HEADS, AttentionEncoder, Encoding, Memory, PaddedEncoder
+from .encoders import HEADS, AttentionEncoder, EncoderMemory, Encoding, PaddedEncoder
 from .experts import Frame, Framed
 from .features import Features
 from .grid import Gridded
@@ -43,7 +43,7 @@ class Assessment(NamedTuple):
     """By target, ``[batch, stages]`` over the stages that have a posterior."""
 
     log_q: dict[str, Tensor]  # the log posterior of the truth, in the problem's units
-    sharpness: dict[str, Tensor]  # equal to log_q in expectation up to a constant, with less noise
+    negative_entropy: dict[str, Tensor]  # log_q's expectation up to a constant, which has less noise
     state: State  # before each experiment
     posteriors: Posteriors | None = None  # with a shared encoder; their rows are [batch, horizon + 1] flattened
 
@@ -109,41 +109,41 @@ class Belief(nn.Module):
     def forward(self, features: Tensor, truth: Truth) -> Assessment:
         raise NotImplementedError
 
-    def state(self, memory: Memory, latest: Tensor) -> tuple[State, Posteriors | None]:
+    def state(self, memory: EncoderMemory, latest: Tensor) -> tuple[State, Posteriors | None]:
         """The state after ``memory``, whose last experiment has the features ``latest``."""
         raise NotImplementedError
 
-    def posteriors(self, memory: Memory) -> Posteriors:
+    def posteriors(self, memory: EncoderMemory) -> Posteriors:
         """The posteriors after ``memory``, a row for each history."""
         raise NotImplementedError
 
-    def _score(
+    def _log_posteriors(
         self, posteriors: Posteriors, truth: Truth, stages: int, rows: list[Tensor] | None = None
     ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """``log_q`` and ``sharpness`` of posteriors whose rows are ``[batch, stages]`` flattened.
+        """``log_q`` and ``negative_entropy`` of posteriors whose rows are ``[batch, stages]`` flattened.
 
         With ``rows``, each model's densities hold only those of the batch.
         """
         log_q: dict[str, Tensor] = {}
-        sharpness: dict[str, Tensor] = {}
+        negative_entropy: dict[str, Tensor] = {}
         if posteriors.log_models is not None:
             log_models = posteriors.log_models.unflatten(0, (-1, stages))
             log_q["model"] = log_models.gather(-1, truth.model[:, None, None].expand(-1, stages, 1))[..., 0]
-            sharpness["model"] = (log_models.exp() * log_models).sum(-1).detach()
+            negative_entropy["model"] = (log_models.exp() * log_models).sum(-1).detach()
         for quantity, density, point in zip(self.wanted, posteriors.densities, truth.points, strict=True):
             point = point if rows is None else Point(*(x[rows[quantity.index]] for x in point))
             repeated = Point(*(x[:, None].expand(-1, stages, *x.shape[1:]).flatten(0, 1)[:, None] for x in point))
             log_prob = Quantity.log_prob(density, repeated).view(-1, stages)
             with torch.no_grad():
-                estimate = density.sharpness()
+                estimate = density.negative_entropy()
             estimate = log_prob.detach() if estimate is None else estimate.view(-1, stages)
-            for totals, values in ((log_q, log_prob), (sharpness, estimate)):
+            for totals, values in ((log_q, log_prob), (negative_entropy, estimate)):
                 if rows is None:
                     values = values.where((truth.model == quantity.index)[:, None], 0.0)
                 else:
                     values = values.new_zeros(len(truth.model), stages).index_copy(0, rows[quantity.index], values)
                 totals[quantity.target] = totals.get(quantity.target, 0.0) + values
-        return log_q, sharpness
+        return log_q, negative_entropy
 
 
 class SharedBelief(Belief):
@@ -157,8 +157,8 @@ class SharedBelief(Belief):
         positions, found = self.features.positions, self.encoder.anchor_count
         self.heads = Heads(spec.encoder.width, found * positions, self.wanted, spec)
         # The actor gets the first anchor, and the first three of the second look if there is one.
-        self.chosen = [0, *range(found - HEADS + (found == HEADS), found - (found > HEADS))]
-        self.anchor_count = len(self.chosen) + sum(len(quantity.places) for quantity in self.wanted)
+        self.actor_anchors = [0, *range(found - HEADS + (found == HEADS), found - (found > HEADS))]
+        self.anchor_count = len(self.actor_anchors) + sum(len(quantity.places) for quantity in self.wanted)
         peaks = sum(2 * quantity.map.size for quantity in self.wanted)
         models = len(spec.problem.models) if "model" in spec.targets else 0
         self.state_size = spec.encoder.width + peaks + models + self.anchor_count * positions + self.features.size
@@ -172,7 +172,7 @@ class SharedBelief(Belief):
         encoding = self.encoder(features)
         rows = self._rows_by_model(truth.model)
         posteriors = self._heads(encoding, rows)
-        log_q, sharpness = self._score(posteriors, truth, features.shape[1] + 1, rows)
+        log_q, negative_entropy = self._log_posteriors(posteriors, truth, features.shape[1] + 1, rows)
         with torch.no_grad():
             posteriors = posteriors if rows is None else self._heads(encoding)
             known = self._summarize(encoding, posteriors, self.features.latest_by_stage(features))
@@ -181,9 +181,9 @@ class SharedBelief(Belief):
             summary, anchors, gains = (x[:, stages // batch * batch if batch > 1 else slice(-1)] for x in known)
             state = State(summary, anchors, gains, stages)
             state = state.with_pending(pending_by_stage(self.features, features), stages) if batch > 1 else state
-        return Assessment(log_q, sharpness, state, posteriors)
+        return Assessment(log_q, negative_entropy, state, posteriors)
 
-    def state(self, memory: Memory, latest: Tensor) -> tuple[State, Posteriors | None]:
+    def state(self, memory: EncoderMemory, latest: Tensor) -> tuple[State, Posteriors | None]:
         encoding = self.encoder.recall(memory)
         posteriors = self._heads(encoding)
         stage = torch.full((1,), memory.stage, device=latest.device)
@@ -195,7 +195,7 @@ class SharedBelief(Belief):
         posteriors = self._heads(encoding)
         return State(*self._summarize(encoding, posteriors, latest), stage), posteriors
 
-    def posteriors(self, memory: Memory) -> Posteriors:
+    def posteriors(self, memory: EncoderMemory) -> Posteriors:
         return self._heads(self.encoder.recall(memory))
 
     def _heads(self, encoding: Encoding, rows: list[Tensor] | None = None) -> Posteriors:
@@ -211,7 +211,7 @@ class SharedBelief(Belief):
     def _rows_by_model(self, model: Tensor) -> list[Tensor] | None:
         """Each model's rows, if it pays to score it on those alone.
 
-        Their number depends on the draw, for which a GPU would have to wait and a graph be compiled again.
+        Their number is random, so a GPU would have to wait for it, and a compiled graph would be built again.
         """
         models = len(self.log_model_prior)
         if models == 1 or model.device.type != "cpu" or torch.compiler.is_compiling():
@@ -222,7 +222,7 @@ class SharedBelief(Belief):
     def _summarize(self, encoding: Encoding, posteriors: Posteriors, latest: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         shape = encoding.hidden.shape[:2]
         summary = [] if posteriors.log_models is None else [2 * posteriors.log_models.exp()]
-        anchors = [encoding.anchors[:, :, i] for i in self.chosen]
+        anchors = [encoding.anchors[:, :, i] for i in self.actor_anchors]
         for quantity, density in zip(self.wanted, posteriors.densities, strict=True):
             mean, log_scale = density.peak()
             summary += [mean, log_scale / 2]
@@ -250,15 +250,17 @@ class StagewiseBelief(Belief):
 
     def forward(self, features: Tensor, truth: Truth) -> Assessment:
         encoding = self.encoder(features)
-        scores = [self._score(self._heads(encoding.hidden[:, k], k), truth, 1) for k in self.stages]
-        log_q, sharpness = ({t: torch.cat([s[i][t] for s in scores], 1) for t in scores[0][i]} for i in (0, 1))
+        scores = [self._log_posteriors(self._heads(encoding.hidden[:, k], k), truth, 1) for k in self.stages]
+        log_q, negative_entropy = ({t: torch.cat([s[i][t] for s in scores], 1) for t in scores[0][i]} for i in (0, 1))
         before = Encoding(encoding.hidden[:, :-1], encoding.anchors[:, :-1], encoding.weights[:, :-1])
-        return Assessment(log_q, sharpness, self._state(before, torch.arange(self.horizon, device=features.device)))
+        return Assessment(
+            log_q, negative_entropy, self._state(before, torch.arange(self.horizon, device=features.device))
+        )
 
-    def state(self, memory: Memory, latest: Tensor) -> tuple[State, Posteriors | None]:
+    def state(self, memory: EncoderMemory, latest: Tensor) -> tuple[State, Posteriors | None]:
         return self._state(self.encoder.recall(memory), torch.full((1,), memory.stage, device=latest.device)), None
 
-    def posteriors(self, memory: Memory) -> Posteriors:
+    def posteriors(self, memory: EncoderMemory) -> Posteriors:
         return self._heads(self.encoder.recall(memory).hidden[:, 0], memory.stage)
 
     def _inputs(self, stage: int) -> int:

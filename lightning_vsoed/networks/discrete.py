@@ -56,7 +56,7 @@ class DiscreteMixture:
         best = self._joined(place, {column: mass.argmax(-1) for column, mass in masses.items()})
         return best, torch.stack([scales[column] for column in range(self.size)], -1)
 
-    def sharpness(self) -> None:
+    def negative_entropy(self) -> None:
         return None
 
 

@@ -15,7 +15,10 @@ from .grid import Grid
 from .layers import Hidden, constant
 from .settings import AgentSpec
 
-HEADS, POOLED, VALUES, KEYS, WAVES = 4, 64, 8, 16, 12
+HEADS = 4  # of attention
+POOLED = 64  # width of the plain sum over experiments
+VALUES, KEYS = 8, 16  # widths for each head: of its weighted sum, and of its keys in the second look
+WAVES = 12  # random Fourier features of a design's position
 
 
 class Encoding(NamedTuple):
@@ -28,7 +31,7 @@ class Encoding(NamedTuple):
 
 
 @dataclass
-class Memory:
+class EncoderMemory:
     """What an encoder keeps of the first ``stage`` experiments of a rollout."""
 
     stage: int
@@ -123,15 +126,15 @@ class AttentionEncoder(nn.Module):
         rows += [F.pad(self.grid.evidence(features), (0, 0, 1, 0)).cumsum_(1)] if self.grid else []
         return self._read(F.pad(sums.cumsum(1), (0, 0, 1, 0)), rows, stages, unseen)
 
-    def start(self, batch: int, device: torch.device) -> Memory:
+    def start(self, batch: int, device: torch.device) -> EncoderMemory:
         """The memory of no experiment: the sums, the latest features, rows to attend to, and a grid's evidence."""
         shapes: list[tuple[int, ...]] = [(1, self.sums), (1, self.size)]
         if self.looks:
             shapes += [(HEADS, self.horizon + 1, KEYS)] * 2 + [(self.horizon + 1, self.raw)]
         shapes += [(1, len(self.grid.points))] if self.grid else []
-        return Memory(0, [torch.zeros(batch, *shape, device=device) for shape in shapes])
+        return EncoderMemory(0, [torch.zeros(batch, *shape, device=device) for shape in shapes])
 
-    def extend(self, memory: Memory, features: Tensor) -> None:
+    def extend(self, memory: EncoderMemory, features: Tensor) -> None:
         """Add the experiments ``[batch, k, size]``."""
         total, latest, *rows = memory.tensors
         start, memory.stage = memory.stage, memory.stage + features.shape[1]
@@ -144,7 +147,7 @@ class AttentionEncoder(nn.Module):
             self.grid.add(rows[-1], features)
         memory.tensors = [total + sums.sum(1, keepdim=True), features[:, -1:], *rows]
 
-    def recall(self, memory: Memory) -> Encoding:
+    def recall(self, memory: EncoderMemory) -> Encoding:
         """The encoding after all the experiments in ``memory``."""
         total, _, *rows = memory.tensors
         return self._read(
@@ -242,14 +245,14 @@ class PaddedEncoder(nn.Module):
         row = features[..., : self.step].flatten(1)
         return self._encoding(F.pad(row, (0, self.hidden_size - row.shape[1]))[:, None] * (self.seen < stages))
 
-    def start(self, batch: int, device: torch.device) -> Memory:
-        return Memory(0, [torch.zeros(batch, 1, self.hidden_size, device=device)])
+    def start(self, batch: int, device: torch.device) -> EncoderMemory:
+        return EncoderMemory(0, [torch.zeros(batch, 1, self.hidden_size, device=device)])
 
-    def extend(self, memory: Memory, features: Tensor) -> None:
+    def extend(self, memory: EncoderMemory, features: Tensor) -> None:
         start, memory.stage = memory.stage, memory.stage + features.shape[1]
         memory.tensors[0][:, 0, start * self.step : memory.stage * self.step] = features[..., : self.step].flatten(1)
 
-    def recall(self, memory: Memory) -> Encoding:
+    def recall(self, memory: EncoderMemory) -> Encoding:
         return self._encoding(memory.tensors[0])
 
     def _encoding(self, hidden: Tensor) -> Encoding:

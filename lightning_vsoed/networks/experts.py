@@ -1,4 +1,4 @@
-"""Evidence that adds up as precisions do.
+"""A product of Gaussian experts, one for each experiment.
 
 Each experiment is read as a few noisy linear measurements of the standardised parameters. Their sums give
 a normal posterior in closed form, however sharp, and a head then only has to correct its shape.
@@ -81,6 +81,6 @@ class Framed:
         place, log_scale = self.inner.peak()
         return self._placed(place[:, None])[:, 0], log_scale + self.frame.spread.norm(dim=-1).log()
 
-    def sharpness(self) -> Tensor | None:
-        inner = self.inner.sharpness()
+    def negative_entropy(self) -> Tensor | None:
+        inner = self.inner.negative_entropy()
         return None if inner is None else inner + self._log_det()

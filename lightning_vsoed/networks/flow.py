@@ -71,7 +71,7 @@ class Flow:
     def peak(self) -> tuple[Tensor, Tensor]:
         return self.location, self.log_scale
 
-    def sharpness(self) -> None:
+    def negative_entropy(self) -> None:
         return None
 
 

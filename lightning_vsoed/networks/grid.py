@@ -1,7 +1,7 @@
 """A posterior that adds each experiment's log-likelihood on a grid, for few parameters and few design variables.
 
 The likelihood is a table over the parameters' cells and the designs' knots, so a policy needs no code of the
-user's for it. A comb of sharp peaks, which no small mixture can hold, is no harder here than a single one.
+user's for it. Many sharp modes, which no small mixture can hold, cost no more here than a single one.
 """
 
 import math
@@ -19,7 +19,7 @@ from .layers import Exact, constant, reserve
 from .mixture import Density
 from .settings import GridSpec
 
-DRAWS = 96  # cells behind each scan of the designs
+DRAWS = 96  # cells drawn from the posterior, over which the gain of each design is averaged
 
 
 def lattice(sizes: tuple[int, ...]) -> Tensor:
@@ -119,12 +119,12 @@ class Grid(nn.Module):
     @torch.no_grad()
     def weights(self, evidence: Tensor) -> Tensor:
         log_weights = evidence + self.log_prior
-        # Exponentials that underflow are slow, and a cell of no weight at all could never be forgiven.
+        # Exponentials that underflow are slow, and a cell of zero weight would make the loss infinite.
         return log_weights.sub_(log_weights.amax(-1, keepdim=True)).clamp_(min=-30).softmax(-1)
 
     @torch.no_grad()
     def frame(self, weights: Tensor) -> Frame:
-        """The normal with the mean and covariance of the weighted points, widened by a cell."""
+        """The normal with the mean and covariance of the weighted points, widened by the size of a cell."""
         z, size = self.points, self.points.shape[1]
         moments = weights @ torch.cat([z, (z[:, :, None] * z[:, None]).flatten(1)], 1)
         mean = moments[..., :size]
@@ -180,5 +180,5 @@ class Gridded:
     def peak(self) -> tuple[Tensor, Tensor]:
         return self.smooth.peak()
 
-    def sharpness(self) -> None:
+    def negative_entropy(self) -> None:
         return None

@@ -28,7 +28,7 @@ class Density(Protocol):
     def peak(self) -> tuple[Tensor, Tensor]:
         """The place and the log scale of the main mode, ``[rows, size]`` each."""
 
-    def sharpness(self) -> Tensor | None:
+    def negative_entropy(self) -> Tensor | None:
         """An estimate of the negative entropy up to a constant, ``[rows]``, if there is a cheap one."""
 
 
@@ -93,7 +93,7 @@ class Mixture:
         best = self.log_weight.argmax(-1)[:, None, None].expand(-1, self.mean.shape[1], 1)
         return self.mean.gather(-1, best)[..., 0], self.log_scale.gather(-1, best)[..., 0]
 
-    def sharpness(self) -> Tensor:
+    def negative_entropy(self) -> Tensor:
         # Components overlap, so only half the entropy of the weights counts.
         return (self.log_weight.exp() * (0.5 * self.log_weight - self.log_scale.sum(1))).sum(-1)
 

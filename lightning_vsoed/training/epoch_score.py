@@ -3,6 +3,8 @@
 import copy
 from typing import TYPE_CHECKING
 
+import torch
+
 from ..advisors.policy import Policy
 from ..evaluation import adaptive
 from ..evaluation.scorer import Scorer, Scores
@@ -41,5 +43,6 @@ class EpochScore:
 
 
 def _scorer(module: "VsOEDModule", stages: list[int], contrasts: int | None, is_adaptive: bool) -> Scorer:
-    guide = Policy(copy.deepcopy(module.agent), module.provenance) if is_adaptive else None
+    with torch.inference_mode(False):  # weights cannot change device inside it
+        guide = Policy(copy.deepcopy(module.agent), module.provenance) if is_adaptive else None
     return Scorer(module.simulator, module.weights, stages, contrasts, False, module.device, is_adaptive, False, guide)

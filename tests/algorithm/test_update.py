@@ -40,8 +40,8 @@ def test_incremental_rewards_sum_to_the_terminal_reward(encoder):
 
 
 def test_smoothed_rewards_are_blended_and_clipped():
-    gain, sharpness = torch.tensor([[9.0, 1.0, 31.0]]), torch.tensor([[5.0, 8.0, 8.0]])
-    assert information_rewards(gain, sharpness, 2, RewardSettings()).tolist() == [[2.0, 8.0]]
+    gain, negative_entropy = torch.tensor([[9.0, 1.0, 31.0]]), torch.tensor([[5.0, 8.0, 8.0]])
+    assert information_rewards(gain, negative_entropy, 2, RewardSettings()).tolist() == [[2.0, 8.0]]
 
 
 @pytest.mark.parametrize("eta", [0.0, 0.5, 1.0])
