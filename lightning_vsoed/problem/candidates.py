@@ -1,9 +1,11 @@
 """A design space that is a table: each experiment picks one of its rows."""
 
 import functools
+import math
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
@@ -11,34 +13,42 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import limits
-from ..errors import InputError, require, suggest
+from ..errors import InputError, VsOEDWarning, require, suggest
+from ..tables.categories import CATEGORIES, category_indices, column_texts, yes_no_column
 from ..tables.cells import is_missing, tidy
 from ..tables.headers import key
-from ..tables.reader import Table, read_table
+from ..tables.reader import read_table
+from ..tables.table import Table
 from .choice import Choice
 from .precision import coarse
 from .variables import Named
-
-CATEGORIES = 32  # a column of text with more values than this is a note, and is left out
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class Candidates(Choice):
     """One row of a table. The simulator gets the row's columns, and the user its name.
 
-    A column of text with a few values reaches the simulator as each value's index in alphabetical order.
+    An empty cell among numbers reaches the simulator as NaN, and yes or no as 1 or 0. Any other column of text
+    with a few values reaches it as each value's index: in ``levels``, or else in alphabetical order.
 
     Args:
         table: A file, a DataFrame, a dict of columns or a list of dicts.
         repeats: Whether a row may be used more than once.
         name: The column that names the rows. By default it is the one called as the design is, or "name" or
             "id", or else the first text that differs in every row; failing those, the rows' index from 0.
+        levels: For columns of text, the values in the order of their indices. Any other value is refused.
     """
 
-    columns: dict[str, tuple[float, ...]] = None  # type: ignore[assignment]
+    columns: dict[str, tuple[float | None, ...]] = None  # type: ignore[assignment]  # only a file has None, for NaN
     categories: tuple[str, ...] = ()  # the columns that were text
 
-    def __init__(self, table: Any, repeats: bool = True, name: str | None = None) -> None:
+    def __init__(
+        self,
+        table: Any,
+        repeats: bool = True,
+        name: str | None = None,
+        levels: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
         found = read_table(table, "table of candidates")
         require(
             2 <= len(found.rows) <= limits.CANDIDATES
@@ -47,32 +57,26 @@ class Candidates(Choice):
             f"{limits.CANDIDATES:,} rows, and {limits.CANDIDATE_CELLS:,} cells at most.",
         )
         require(
-            name is None or name in found.heading,
-            f'name is "{name}", but the columns are {", ".join(found.heading)}.{suggest(str(name), found.heading)}',
+            isinstance(levels, Mapping | None),
+            f'levels is {levels!r}. Give a dict of lists, such as {{"heat": ["low", "high"]}}.',
         )
+        for argument, column in [("name is", name)] * (name is not None) + [("levels has", x) for x in levels or ()]:
+            hint = suggest(str(column), found.heading)
+            require(
+                column in found.heading, f'{argument} "{column}", but the columns are {", ".join(found.heading)}.{hint}'
+            )
         for place, heading in enumerate(found.heading):
             require(
                 not heading or heading not in found.heading[:place], f'{found.name}: "{heading}" heads two columns.'
             )
-        object.__setattr__(self, "repeats", bool(repeats))
-        object.__setattr__(self, "_table", None if name else found)
-        self._take(found, found.heading.index(name) if name else _naming_column(found))
-
-    def _take(self, table: Table, naming: int | None) -> None:
-        places = [i for i, heading in enumerate(table.heading) if heading and i != naming]
-        numeric = [place for place in places if table.numeric(place)]
-        columns = {table.heading[i]: tuple(own) for i, own in zip(numeric, table.numbers(numeric), strict=True)}
-        categories = {}
-        for place in (place for place in places if place not in numeric):
-            texts = [tidy(str(row.cells[place] or "")) for row in table.rows]
-            if all(texts) and len(levels := sorted(set(texts))) <= CATEGORIES:
-                categories[table.heading[place]] = tuple(float(levels.index(text)) for text in texts)
-        require(columns or categories, f"{table.name} has no column of numbers. For a plain list, use Choice.")
-        self._set(_names(table, naming), columns | categories, tuple(categories))
-
-    def _set(self, values: Sequence[Any], columns: dict[str, tuple[float, ...]], categories: tuple[str, ...]) -> None:
-        for field, value in (("values", tuple(values)), ("columns", columns), ("categories", categories)):
-            object.__setattr__(self, field, value)
+        naming = found.heading.index(name) if name else _naming_column(found, levels or {})
+        values = _names(found, naming)
+        columns, categories = _simulator_columns(found, naming, levels or {})
+        # The design's own name, which may be that of a column, is known only in `under`.
+        table_for_renaming = None if name else (found, naming, levels or {})
+        vars(self).update(
+            values=values, repeats=bool(repeats), columns=columns, categories=categories, _source=table_for_renaming
+        )
 
     def __repr__(self) -> str:
         repeats = "" if self.repeats else ", repeats=False"
@@ -80,17 +84,26 @@ class Candidates(Choice):
 
     def under(self, names: tuple[str, ...], horizon: int) -> "Candidates":
         super().under(names, horizon)
-        table: Table | None = vars(self).get("_table")
-        places = [i for i, heading in enumerate(table.heading) if key(heading) == key(names[0])] if table else []
-        if not table or not places:
+        if not vars(self).get("_source"):
             return self
-        named = object.__new__(Candidates)
-        object.__setattr__(named, "repeats", self.repeats)
-        named._take(table, places[0])
-        return named
+        table, naming, levels = vars(self)["_source"]
+        place = next((i for i, heading in enumerate(table.heading) if key(heading) == key(names[0])), None)
+        if place is None:
+            return self
+        _warn_if_amounts(self.columns.get(table.heading[place], ()), table.heading[place], names[0])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", VsOEDWarning)  # they were given when the table was read
+            columns, categories = _simulator_columns(table, place, levels)
+        values = self.values if place == naming else _names(table, place)
+        return self._with(values=values, columns=columns, categories=categories)
+
+    def _with(self, **changes: Any) -> "Candidates":
+        changed = object.__new__(Candidates)
+        vars(changed).update({field.name: getattr(self, field.name) for field in fields(self)} | changes)
+        return changed
 
     def settings(self) -> dict[str, Any]:
-        columns = {name: list(column) for name, column in self.columns.items()}
+        columns = {name: [x if x == x else None for x in column] for name, column in self.columns.items()}
         return {
             "values": list(self.values),
             "repeats": self.repeats,
@@ -101,12 +114,15 @@ class Candidates(Choice):
     def checked(self) -> "Candidates":
         rows = len(self.values)
         whole = self.columns and all(len(column) == rows for column in self.columns.values())
+        require(whole and 2 <= rows <= limits.CANDIDATES, "its candidates are no table")
+        columns = {name: tuple(math.nan if x is None else x for x in own) for name, own in self.columns.items()}
+        checked = self._with(columns=columns)
         require(
-            whole and 2 <= rows <= limits.CANDIDATES and self.matrix.isfinite().all(), "its candidates are no table"
+            checked.matrix.isfinite().any(0).all() and not checked.matrix.isinf().any(), "its candidates are no table"
         )
         for name in self.categories:
             require(set(self.columns[name]) <= set(range(CATEGORIES)), f'"{name}" is not a column of categories')
-        return self
+        return checked
 
     @property
     def labelled(self) -> bool:
@@ -114,7 +130,7 @@ class Candidates(Choice):
 
     @property
     def coarse(self) -> bool:
-        low, high = self.matrix.aminmax(dim=0)
+        low, high = self.matrix.nan_to_num(math.inf).amin(0), self.matrix.nan_to_num(-math.inf).amax(0)
         return any(a < b and coarse(max(-a, b), b - a) for a, b in zip(low.tolist(), high.tolist(), strict=True))
 
     @functools.cached_property
@@ -125,16 +141,17 @@ class Candidates(Choice):
 
     @functools.cached_property
     def features(self) -> Tensor:
-        """What the networks see of each row, ``[rows, features]``: standardised numbers, and categories one-hot."""
+        """What the networks see of each row, ``[rows, features]``: standardised numbers, categories and gaps."""
         parts = []
         with torch.inference_mode(False):
             for name, column in zip(self.columns, self.matrix.T, strict=True):
                 if name in self.categories:
                     parts.append(F.one_hot(column.long()).double())
                     continue
-                column = column.log() if column.min() > 0 and column.max() > 100 * column.min() else column
-                scaled = (column - column.mean()) / (column.std() if column.min() < column.max() else 1.0)
-                parts.append(3 * (scaled[:, None] / 3).asinh())
+                gaps = column.isnan()
+                parts.append(torch.zeros_like(column).masked_scatter(~gaps, _standardised(column[~gaps]))[:, None])
+                if gaps.any():
+                    parts.append(gaps[:, None].double())
             return torch.cat(parts, 1).float()
 
     def named(self, index: Tensor, dtype: torch.dtype) -> Named:
@@ -153,23 +170,67 @@ class Candidates(Choice):
         return drawn + (used - torch.arange(used.shape[1], device=past.device) <= drawn).sum(1, keepdim=True)
 
 
-def _naming_column(table: Table) -> int | None:
+def _standardised(column: Tensor) -> Tensor:
+    """On a log scale if it spans two decades, and with values beyond three standard deviations drawn in."""
+    column = column.log() if column.min() > 0 and column.max() > 100 * column.min() else column
+    scaled = (column - column.mean()) / (column.std() if column.min() < column.max() else 1.0)
+    return 3 * (scaled / 3).asinh()
+
+
+def _simulator_columns(
+    table: Table, naming: int | None, levels: Mapping[str, Sequence[str]]
+) -> tuple[dict[str, tuple[float, ...]], tuple[str, ...]]:
+    """The columns as numbers, and the names of those that hold the indices of categories."""
+    places = {heading: i for i, heading in enumerate(table.heading) if heading and i != naming}
+    answers = {name: own for name, i in places.items() if name not in levels and (own := yes_no_column(table, i))}
+    numeric = [i for name, i in places.items() if name not in levels and name not in answers and table.numeric(i)]
+    columns = dict(zip((table.heading[i] for i in numeric), map(tuple, table.numbers(numeric, gaps=True)), strict=True))
+    categories = []
+    for name in [name for name in places if name not in columns]:
+        if own := answers.get(name) or category_indices(table, places[name], levels.get(name)):
+            columns[name] = tuple(own)
+            categories += [] if any(map(math.isnan, own)) else [name]
+    require(columns, f"{table.name} has no column of numbers. For a plain list, use Choice.")
+    return columns, tuple(categories)
+
+
+def _warn_if_amounts(numbers: Sequence[Any], heading: str, design: str) -> None:
+    """Fractions and multiples of five are seldom the names of rows, and the simulator will not get them."""
+    if numbers and (any(x % 1 for x in numbers) or not any(x % 5 for x in numbers)):
+        warnings.warn(
+            f'The column "{heading}" names the candidates, as it is called like the design. So design["{design}"] is '
+            "the index of a row, and not that column's number. To get the number, give the design another name.",
+            VsOEDWarning,
+            stacklevel=2,
+        )
+
+
+def _naming_column(table: Table, levels: Mapping[str, Any]) -> int | None:
     for place, heading in enumerate(table.heading):
         unheaded = not heading and not place and table.reading  # as pandas and R write their rows' names
         if (key(heading) in ("name", "id") or unheaded) and not is_missing(table.rows[0].cells[place]):
             return place
-    if table.index and isinstance(table.index[0], str):
-        return None
-    for place in range(len(table.heading)):
-        texts = {tidy(str(row.cells[place] or "")) for row in table.rows}
-        if not table.numeric(place) and len(texts) == len(table.rows) and all(texts):
+    if _index_names_rows(table) and isinstance(table.index[0], str):  # type: ignore[index]
+        return 0 if table.index_columns and table.heading[0] not in levels else None
+    for place, heading in enumerate(table.heading):
+        texts = set(column_texts(table, place))
+        distinct = len(texts) == len(table.rows) and all(texts)
+        if distinct and heading not in levels and not table.numeric(place) and not yes_no_column(table, place):
             return place
     return None
 
 
-def _names(table: Table, place: int | None) -> list[Any]:
+def _index_names_rows(table: Table) -> bool:
+    """Whether a DataFrame's index differs in every row. After pandas.concat it does not."""
+    return table.index is not None and len(set(table.index)) == len(table.rows)
+
+
+def _names(table: Table, place: int | None) -> tuple[Any, ...]:
     """Whole numbers if all of them are, or else text."""
-    given = table.index or range(len(table.rows)) if place is None else [row.cells[place] for row in table.rows]
+    given: Any = table.index if _index_names_rows(table) else range(len(table.rows))
+    if place is not None:
+        given = [row.cells[place] for row in table.rows]
+    given = [" ".join(map(str, x)) if isinstance(x, tuple) else x for x in given]  # an index of several levels
     texts = [
         str(int(x)) if isinstance(x, float) and x.is_integer() else "" if x is None else str(x).strip() for x in given
     ]
@@ -180,4 +241,4 @@ def _names(table: Table, place: int | None) -> list[Any]:
             what = f'"{text}" is also the name of row {first[tidy(text)]}' if tidy(text) else "its name is missing"
             raise InputError(f"{table.where(row, place)}: {what}. Give each row a name of its own, or choose name=.")
     whole = all(text.isascii() and text.isdigit() and len(text) < 16 and text == str(int(text)) for text in texts)
-    return [int(text) for text in texts] if whole else list(texts)
+    return tuple(map(int, texts)) if whole else tuple(texts)

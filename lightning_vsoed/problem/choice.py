@@ -13,6 +13,8 @@ from torch import Tensor
 
 from .. import limits
 from ..errors import require
+from ..tables.memory import as_array, plain
+from ..tables.spans import TimeSpan
 from .precision import coarse, shown
 from .spaces import Space
 
@@ -31,11 +33,16 @@ class Choice(Space):
     repeats: bool = True
 
     def __init__(self, values: Any, repeats: bool = True) -> None:
-        plain = "Choice needs a plain list of numbers or of labels. For a table or its file, use Candidates(table)."
+        no_list = "Choice needs a plain list of numbers or of labels. For a table or its file, use Candidates(table)."
         table = isinstance(values, str | Mapping) or hasattr(values, "columns") or getattr(values, "ndim", 1) != 1
-        require(hasattr(values, "__iter__") and not table, plain)
-        listed = values.tolist() if hasattr(values, "tolist") else list(itertools.islice(values, limits.CHOICES + 1))
-        require(not any(isinstance(x, Mapping | list | tuple) for x in listed), plain)
+        require(hasattr(values, "__iter__") and not table, no_list)
+        items = as_array(values) if hasattr(values, "dtype") else values
+        listed = [plain(x) for x in itertools.islice(items, limits.CHOICES + 1)]
+        require(not any(isinstance(x, Mapping | list | tuple) or hasattr(x, "shape") for x in listed), no_list)
+        require(
+            not any(isinstance(x, TimeSpan) for x in listed),
+            "A Choice holds time spans. Give plain numbers, in the unit that observe() expects.",
+        )
         require(2 <= len(listed) <= limits.CHOICES, f"Choice needs 2 to {limits.CHOICES:,} values.")
         if all(isinstance(x, str) for x in listed):
             distinct = len({x.strip().casefold() for x in listed})

@@ -7,7 +7,12 @@ from typing import Any
 
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?")
 _LOOKALIKES = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}  # full-width
-_MISSING = {"", "-", "\u2014", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "?"}
+# SAS, Stata and NONMEM write "."; NumPy writes "--" for a masked value, and pandas "NaT" for a time.
+_MISSING = {"", ".", "-", "--", "\u2014", "na", "n/a", "n.a.", "#n/a", "<na>", "nat", "null", "none", "missing", "?"}
+# With the words that spreadsheets in other languages write for TRUE and FALSE.
+_YES = ("yes", "y", "true", "t", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "ja", "oui", "sí")
+_NO = ("no", "n", "false", "f", "falsch", "faux", "falso", "onwaar", "nein", "nee", "non")
+_ANSWERS = dict.fromkeys((*_YES, "1", "1.0"), 1) | dict.fromkeys((*_NO, "0", "0.0"), 0)
 
 
 def tidy(text: str) -> str:
@@ -20,6 +25,16 @@ def tidy(text: str) -> str:
 
 def is_missing(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and tidy(cell) in _MISSING)
+
+
+def is_gap(cell: Any) -> bool:
+    """Whether a cell is missing, or holds the NaN that NumPy and MATLAB write for a missing number."""
+    return is_missing(cell) or (isinstance(cell, str) and tidy(cell) == "nan")
+
+
+def yes_or_no(cell: Any) -> int | None:
+    """1 or 0, if a cell holds one of the usual ways to say so."""
+    return _ANSWERS.get(tidy(str(cell)))
 
 
 def is_number(cell: Any) -> bool:

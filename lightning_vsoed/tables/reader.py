@@ -1,90 +1,20 @@
 """The one reader of users' tables. What is ambiguous is refused, with its row and column."""
 
-import math
 import os
 import re
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
-from ..errors import InputError, VsOEDWarning, require
+from ..errors import VsOEDWarning, require
 from ..files import StrPath
-from .cells import is_missing, is_number, parse_number, tidy
+from .cells import is_missing, is_number, tidy
 from .headers import guess_header, is_comment, is_unit, matches, may_be_unit
 from .memory import in_memory
 from .readings import CODE_PAGES, Reading, readings
+from .table import Row, Table
 
 _SUMS = ("total", "totals", "grand total", "sum", "mean", "average")
-
-
-class Row(NamedTuple):
-    number: int  # in the file, from 1
-    cells: list[Any]  # one under each heading
-
-
-@dataclass
-class Table:
-    name: str  # what errors call it
-    heading: list[str]
-    rows: list[Row]
-    places: dict[str, int] = field(default_factory=dict)  # the column of each name that was asked for
-    reading: Reading | None = None  # how a file is laid out
-    header: int = 0  # the row of the file that holds the heading
-    index: list[Any] | None = None  # the index of a DataFrame
-
-    def where(self, row: Row, place: int | None = None) -> str:
-        return f"{self.name}, row {row.number}" + (
-            f", column {place + 1}" if self.reading and place is not None else ""
-        )
-
-    def decimal_mark(self, places: Iterable[int]) -> str:
-        """The one decimal mark of some columns, from the cells that can be read only one way."""
-        evidence: dict[str, str] = {}
-        doubtful, places = None, list(places)
-        european = self.reading is not None and self.reading.delimiter in (";", "")
-        for number, cells in self.rows:
-            for place in places:
-                cell = cells[place]
-                if not isinstance(cell, str) or ("." in evidence and "," not in cell and cell.count(".") < 2):
-                    continue
-                where = f'row {number}, column {place + 1}: {self.heading[place]} is "{cell.strip()[:40]}"'
-                point, comma = parse_number(cell, "."), parse_number(cell, ",")
-                if (point is None) != (comma is None):
-                    evidence.setdefault("," if point is None else ".", where)
-                elif point != comma and ("," in cell or european):
-                    doubtful = doubtful or where
-        if len(evidence) > 1:
-            raise InputError(f"{self.name}, {evidence[',']}, but at {evidence['.']}. Use one decimal mark throughout.")
-        require(
-            evidence or not doubtful,
-            f"{self.name}, {doubtful}, which may have a decimal mark or a thousands separator. "
-            "Write it without the separator, or with one more decimal place.",
-        )
-        return next(iter(evidence), ".")
-
-    def numeric(self, place: int) -> bool:
-        """Whether a column is meant to hold numbers: half of what it holds does."""
-        cells = [cells[place] for _, cells in self.rows[:1000] if not is_missing(cells[place])]
-        return bool(cells) and 2 * sum(map(is_number, cells)) >= len(cells)
-
-    def numbers(self, places: Sequence[int]) -> list[list[float]]:
-        """Whole columns of finite numbers."""
-        decimal, columns = self.decimal_mark(places), []
-        for place in places:
-            column = []
-            for row in self.rows:
-                cell = row.cells[place]
-                number = parse_number(cell, decimal) if isinstance(cell, str) else cell if is_number(cell) else None
-                if number is None or not math.isfinite(number):
-                    what = "missing" if is_missing(cell) else f'"{str(cell)[:40]}", which is not a finite number'
-                    raise InputError(
-                        f"{self.where(row, place)}: {self.heading[place]} is {what}. "
-                        "Write a plain number, or leave the row out."
-                    )
-                column.append(float(number))
-            columns.append(column)
-        return columns
 
 
 def read_table(
@@ -100,10 +30,9 @@ def read_table(
     """
     if isinstance(source, str | os.PathLike):
         return _read_by_names(source, what, names, optional, labels or {}) if names else _read_by_layout(source, what)
-    heading, cells, index = in_memory(source, what)
-    table = Table(f"The {what}", heading, [Row(*row) for row in enumerate(cells, 1)], index=index)
-    if names and cells:
-        found = {name: matches(name, heading, [*names, *optional]) for name in (*names, *optional)}
+    table = in_memory(source, what)
+    if names and table.rows:
+        found = {name: matches(name, table.heading, [*names, *optional]) for name in (*names, *optional)}
         lacking = [name for name in names if not found[name]]
         require(not lacking, f"{table.name} has no column for {', '.join(lacking)}. It needs: {', '.join(names)}.")
         table.places = _single(found, table.name)

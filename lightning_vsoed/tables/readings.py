@@ -1,6 +1,7 @@
 """A text or xlsx file as rows of cells, in each way that it might be meant."""
 
 import csv
+import datetime
 import io
 import re
 import warnings
@@ -13,6 +14,7 @@ from typing import Any
 from .. import limits
 from ..errors import InputError, require
 from ..files import StrPath, decode, read_bytes
+from .spans import TimeSpan
 
 MAX_ROWS = 100 * limits.HORIZON
 MAX_CELLS = 20_000_000
@@ -30,6 +32,7 @@ class Reading:
     lines: list[int] = field(default_factory=list)  # each row's last line in a text, from 1
     markdown: bool = False
     outside: frozenset[int] = frozenset()  # lines around a code fence or a Markdown table
+    ended: bool = True  # whether the last line of a text has a line end
 
 
 def readings(path: StrPath, what: str) -> Iterator[Reading]:
@@ -68,7 +71,7 @@ def _texts(text: str, path: StrPath, what: str) -> Iterator[Reading]:
         if delimiter not in own and delimiter != "\x1f":
             continue
         reader = csv.reader(io.StringIO(own), delimiter=delimiter, skipinitialspace=True)
-        reading = Reading([], delimiter, outside=outside)
+        reading = Reading([], delimiter, outside=outside, ended=not lines[-1])
         try:
             for cells in reader:
                 reading.rows.append(cells)
@@ -104,9 +107,15 @@ def _sheets(content: bytes, path: StrPath, what: str) -> list[Reading]:
                 for row in sheet.iter_rows(values_only=True):
                     cells += len(row) + 10
                     require(cells <= MAX_CELLS, f"{path} has more cells than the limit for a {what}.")
-                    tables[-1].rows.append(["" if cell is None else cell for cell in row])
+                    tables[-1].rows.append([_sheet_cell(cell) for cell in row])
     except InputError:
         raise
     except Exception:  # openpyxl passes on whatever its zip and XML readers raise
         raise InputError(f"{path} is not a readable xlsx workbook. Save it again as xlsx or CSV.") from None
     return tables
+
+
+def _sheet_cell(cell: Any) -> Any:
+    if isinstance(cell, datetime.timedelta):
+        return TimeSpan(cell.total_seconds())
+    return "" if cell is None else cell

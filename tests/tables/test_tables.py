@@ -1,7 +1,6 @@
 """Tables of candidates and of samples: how they are read, and what they stand for."""
 
 import io
-import math
 from pathlib import Path
 
 import numpy as np
@@ -69,13 +68,13 @@ def test_candidates_read_the_same_however_they_come(name):
     ("content", "message"),
     [
         (CLEAN + "D4,#DIV/0!,1\n", 'row 5, column 2: dose is "#DIV/0!"'),
-        (CLEAN + "D4,1,\n", "row 5, column 3: hours is missing"),
+        (CLEAN + "D4,1,inf\n", 'row 5, column 3: hours is "inf"'),
         (CLEAN + "b2,1,1\n", 'row 5, column 1: "b2" is also the name of row 3'),
         (CLEAN.replace("hours", "dose"), '"dose" heads two columns'),
         (CLEAN + "Total,3.75,14\n", 'row 5: "Total" seems to sum up'),
         ("1,2\n3,4\n", "needs a header row"),
         ({"dose": [1, 2], "hours": [1]}, "differ in length"),
-        ({"dose": [1.0, math.nan]}, "row 2: dose is missing"),
+        (pd.DataFrame([[1, 2], [3, 4]], columns=["a", "a"]), '"a" heads two columns'),
         ({"dose": range(100_001)}, "2 to 100,000 rows"),
         (3, "must be a file's path, a DataFrame"),
     ],
