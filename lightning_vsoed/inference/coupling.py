@@ -45,7 +45,7 @@ def coupled_sample(distribution: Distribution, groups: int, strict: bool) -> Ten
     if isinstance(distribution, ScipyDistribution) and distribution.univariate:
         shape = distribution.batch_shape
         shares = torch.rand(shape[0] // groups, *shape[1:], dtype=torch.float64).clamp(min=1e-12)
-        return torch.as_tensor(distribution.frozen.ppf(torch.cat([shares] * groups).numpy()))
+        return distribution.icdf(torch.cat([shares] * groups))
     with CommonNoise(groups, strict):
         return realize(distribution)
 

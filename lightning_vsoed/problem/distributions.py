@@ -1,6 +1,7 @@
 """Distributions from torch and scipy behind one interface, with their bounds and in float64."""
 
 import math
+import sys
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -53,10 +54,14 @@ class Angle(Uniform):
         self.period = (float(low), float(high))
 
 
-def is_scipy(value: object) -> bool:
-    """Whether it is a frozen scipy distribution, or one of the newer random variables."""
-    newer = hasattr(value, "icdf") and any(base.__module__.startswith("scipy.") for base in type(value).__mro__)
-    return (newer or hasattr(value, "rvs")) and not callable(value)
+def is_scipy(value: Any) -> bool:
+    """Whether it is a scipy distribution whose arguments are all given, of the older kind or the newer."""
+    if not any(base.__module__.startswith("scipy.stats") for base in type(value).__mro__):
+        return hasattr(value, "rvs") and not callable(value)
+    if callable(value):  # rv_histogram(...) needs no freezing, but a bare scipy.stats.norm is surely a slip
+        listed = getattr(sys.modules["scipy.stats"], str(getattr(value, "name", "")), None)
+        return getattr(value, "numargs", None) == 0 and type(listed) is not type(value)
+    return hasattr(value, "rvs") or hasattr(value, "icdf")
 
 
 class ScipyDistribution(Distribution):
@@ -64,16 +69,21 @@ class ScipyDistribution(Distribution):
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
 
-    def __init__(self, frozen: Any, batch: torch.Size | None = None) -> None:
-        self.frozen, self.newer = frozen, not hasattr(frozen, "rvs")
-        self.univariate = hasattr(frozen, "support")
+    def __init__(self, given: Any, batch: torch.Size | None = None) -> None:
+        self.frozen = frozen = given() if callable(given) else given
+        self.newer, self.univariate = not hasattr(frozen, "rvs"), hasattr(frozen, "support")
         self.simplex = type(frozen).__name__ == "dirichlet_frozen"
         self.discrete = not hasattr(frozen, "logpdf") or any(
             base.__name__ == "DiscreteDistribution" for base in type(frozen).__mro__
         )
+        # Of the multivariate distributions, only the multinomial and the hypergeometric take a batch.
+        by_category = next((getattr(frozen, name) for name in "pm" if hasattr(frozen, name)), None)
         if self.univariate:
             arguments = frozen.support() if self.newer else (*frozen.args, *frozen.kwds.values())
             self.own_shape, event = np.broadcast(*arguments, 0).shape, ()
+        elif self.discrete and by_category is not None:
+            self.own_shape = np.broadcast_shapes(np.shape(frozen.n), by_category.shape[:-1])
+            event = by_category.shape[-1:]
         else:
             self.own_shape, event = (), np.shape(frozen.rvs(size=2, random_state=0))[1:]
         super().__init__(batch or torch.Size(self.own_shape), torch.Size(event), validate_args=False)
@@ -83,7 +93,8 @@ class ScipyDistribution(Distribution):
             return str(self.frozen)
         if self.univariate:
             return f"{self.frozen.dist.name}({self.frozen.args}, {self.frozen.kwds})"
-        return f"{type(self.frozen).__name__}({self.frozen.rvs(size=2, random_state=0).round(6)})"
+        draws = self.frozen.rvs(size=(2, *self.own_shape), random_state=0)
+        return f"{type(self.frozen).__name__}({draws.round(6)})"
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "ScipyDistribution":
         return ScipyDistribution(self.frozen, torch.Size(batch_shape))
@@ -92,23 +103,37 @@ class ScipyDistribution(Distribution):
     def support(self) -> constraints.Constraint:  # type: ignore[override]
         if self.simplex:
             return constraints.simplex
-        ends = self.frozen.support() if self.univariate else (-math.inf, math.inf)
+        ends = self.frozen.support() if self.univariate else (0 if self.discrete else -math.inf, math.inf)
         kind = constraints.integer_interval if self.discrete else constraints.interval
         return kind(*(torch.as_tensor(np.array(x, dtype=float)) for x in ends))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        shape, rng = (*sample_shape, *self.batch_shape, *self.event_shape), np.random.default_rng(draw_seed())
+        shape, rng = (*sample_shape, *self.batch_shape), np.random.default_rng(draw_seed())
         if self.newer:
             values = self.frozen.sample(shape[: len(shape) - len(self.own_shape)], rng=rng)
         else:
-            size = shape if self.univariate else math.prod((*sample_shape, *self.batch_shape))
+            size = shape if self.univariate or self.own_shape else math.prod(shape)
             values = self.frozen.rvs(size=size, random_state=rng)
-        return torch.as_tensor(np.asarray(values), dtype=torch.float64).reshape(shape)
+        return torch.as_tensor(np.asarray(values), dtype=torch.float64).reshape(*shape, *self.event_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        array = value.double().cpu().numpy()
         density = self.frozen.logpmf if self.discrete else self.frozen.logpdf
-        return torch.as_tensor(density(array.T if self.simplex else array), device=value.device)
+        return _through_numpy(lambda x: density(x.T if self.simplex else x), value)
+
+    def cdf(self, value: Tensor) -> Tensor:
+        return _through_numpy(self.frozen.cdf, value)
+
+    def survival(self, value: Tensor) -> Tensor:
+        """``1 - cdf``, with all its digits in the upper tail."""
+        return _through_numpy(self.frozen.ccdf if self.newer else self.frozen.sf, value)
+
+    def icdf(self, value: Tensor) -> Tensor:
+        return _through_numpy(self.frozen.icdf if self.newer else self.frozen.ppf, value)
+
+
+def _through_numpy(function: Callable[[Any], Any], value: Tensor) -> Tensor:
+    with np.errstate(all="ignore"):
+        return torch.as_tensor(function(value.double().cpu().numpy()), device=value.device)
 
 
 def support_of(distribution: Distribution) -> Any:
@@ -157,16 +182,34 @@ def period_of(distribution: Distribution) -> tuple[float, float] | None:
     return distribution.period if isinstance(distribution, Angle) else None
 
 
-def converted(value: Any, convert: Callable[[Tensor], Tensor], made: dict[int, Any] | None = None) -> Any:
+def arguments_of(value: Any) -> Iterator[Tensor | ScipyDistribution]:
+    """The tensors that define a distribution, through all its parts. A tensor or one of scipy's gives itself."""
+    if isinstance(value, Tensor | ScipyDistribution):
+        yield value
+    elif isinstance(value, Distribution | Transform) or type(value) in (list, tuple):
+        for part in value if isinstance(value, list | tuple) else vars(value).values():
+            yield from arguments_of(part)
+
+
+def on_cpu(value: Any) -> Any:
+    """A tensor or a distribution, moved to the CPU if it is elsewhere."""
+    elsewhere = any(isinstance(x, Tensor) and not x.is_cpu for x in arguments_of(value))
+    return _mapped(value, Tensor.cpu, {}) if elsewhere else value
+
+
+def converted(value: Any, convert: Callable[[Tensor], Tensor]) -> Any:
     """A copy of a distribution with ``convert`` applied to its float32 tensors, through all its parts."""
-    made = {} if made is None else made
+    return _mapped(value, lambda tensor: convert(tensor) if tensor.dtype == torch.float32 else tensor, {})
+
+
+def _mapped(value: Any, convert: Callable[[Tensor], Tensor], made: dict[int, Any]) -> Any:
     if isinstance(value, Tensor):
-        return convert(value) if value.dtype == torch.float32 else value
+        return convert(value)
     if type(value) in (list, tuple):
-        return type(value)(converted(part, convert, made) for part in value)
+        return type(value)(_mapped(part, convert, made) for part in value)
     if not isinstance(value, Distribution | Transform):
         return None if isinstance(value, weakref.ref) else value  # a transform's link to its inverse is a cache
     if id(value) not in made:
         made[id(value)] = object.__new__(type(value))
-        vars(made[id(value)]).update({name: converted(part, convert, made) for name, part in vars(value).items()})
+        vars(made[id(value)]).update({name: _mapped(part, convert, made) for name, part in vars(value).items()})
     return made[id(value)]

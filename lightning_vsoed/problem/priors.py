@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 from ..errors import VsOEDWarning, require
 from ..seeding import seeded
 from . import vetting
-from .distributions import ScipyDistribution, converted, is_scipy, unvalidated
+from .distributions import ScipyDistribution, converted, is_scipy, on_cpu, unvalidated
 from .joint import Joint
 from .precision import FLOAT32_ROUNDING, LARGE_COUNT, RATIO, as_typed, coarse_values, size_and_spread
 from .samples import Samples
@@ -25,7 +25,7 @@ class _Marginal:
 
     def __init__(self, name: str, given: Any, role: str) -> None:
         where = f'{role}["{name}"]'
-        self.distribution = ScipyDistribution(given) if is_scipy(given) else given
+        self.distribution = ScipyDistribution(given) if is_scipy(given) else on_cpu(given)
         require(
             isinstance(self.distribution, Distribution),
             f"{where} is {repr(given)[:80]}. Give a torch distribution, such as Normal(0.0, 1.0), a frozen scipy "

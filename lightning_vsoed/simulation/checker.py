@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import SimulationError, VsOEDWarning
+from ..problem.distributions import unvalidated
 from ..problem.goal import Goal
 from ..problem.model import Model
 from ..problem.precision import shown
@@ -21,6 +22,7 @@ from ..seeding import seeded
 from .designer import Proposal
 from .devices import place_simulator, usable_device
 from .outputs import outcomes, realize, tensor_of
+from .probe import MIXING_STAGES, Trace
 from .simulator import Simulator
 from .survey import PROBE
 
@@ -45,6 +47,12 @@ def check_simulator(simulator: Simulator, device: torch.device | None = None) ->
         for model in problem.models:
             _check_hints(model, problem.design.names)
         simulator.roll_out(partial(_at_bounds, simulator), count)
+    if not simulator.explicit:  # the survey has done this for the others, and spares a slow simulator of plain values
+        with unvalidated(), torch.no_grad():
+            for index in range(len(problem.models)):
+                trace = Trace(simulator, index, 63, MIXING_STAGES)
+                trace.require_separate_rows(noisy=True)
+                trace.require_separate_predictions_and_costs()
     start = time.perf_counter()
     pilot = simulator.pilot()
     rate = len(pilot) / max(time.perf_counter() - start, 1e-9)

@@ -1,11 +1,14 @@
 """Calling a problem's functions: named tensors in, and checked outcomes out."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..errors import SimulationError
+from ..problem.distributions import on_cpu
 from ..problem.model import Model
 from ..problem.problem import Problem
 from ..problem.trajectories import History
@@ -49,7 +52,7 @@ class Functions:
         """What ``observe`` returns for one experiment. ``design`` and ``context`` have a row for each of the values."""
         extras = self._offered(model.observe_wants, model.dtype, context, stage=stage, history=history, state=state)
         named = self.problem.design.named(design, model.dtype)
-        return outcomes(model.observe(dict(values), named, **extras), len(design), "observe")
+        return _outcomes_of(partial(model.observe, dict(values), named, **extras), design, "observe")
 
     def cost(self, design: Tensor, history: History) -> Tensor:
         """The price in nats of ``design [batch, design]`` after ``history``, ``[batch]``."""
@@ -59,7 +62,7 @@ class Functions:
         reads = "history" in problem.cost_wants
         named = self.history(history.designs.clone(), history.observations, dtype) if reads else {}
         extras = self._offered(problem.cost_wants, dtype, history.context, stage=history.stage, history=named)
-        given = problem.cost(problem.design.named(design.clone(), dtype), **extras)
+        given = _call(partial(problem.cost, problem.design.named(design.clone(), dtype), **extras), design, "cost")
         cost = tensor_of(given, "cost", "a number for each design").to(design.device, torch.float32)
         if cost.shape not in ((), (len(design),)):
             raise SimulationError(f"cost() returned shape {tuple(cost.shape)}; expected ({len(design)},).")
@@ -70,7 +73,26 @@ class Functions:
         model = self.problem.models[index]
         assert model.predict is not None
         extras = self._offered(model.predict_wants, model.dtype, context, state={} if state is None else state)
-        return outcomes(model.predict(values, **extras), len(context), "predict")
+        return _outcomes_of(partial(model.predict, values, **extras), context, "predict")
+
+
+def _call(function: Callable[[], Any], batch: Tensor, role: str) -> Any:
+    """Call a user's function, whose arguments lie where ``batch`` does."""
+    try:
+        return function()
+    except RuntimeError as error:
+        if not batch.is_cpu or "same device" not in str(error):
+            raise
+        raise SimulationError(
+            f"{role}() uses a tensor that lies on a GPU, but the checks and the planner call it with tensors on the "
+            "CPU. Let its constants follow its arguments, as in weights.to(x.device), or move the arguments to the "
+            f"GPU yourself. Torch says: {str(error).splitlines()[0]}"
+        ) from error
+
+
+def _outcomes_of(function: Callable[[], Any], batch: Tensor, role: str) -> Outcomes:
+    found = outcomes(_call(function, batch, role), len(batch), role)
+    return {name: on_cpu(outcome) for name, outcome in found.items()} if batch.is_cpu else found
 
 
 def copies(values: Named) -> Named:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, Multinomial, constraints
 
 from ..errors import SimulationError
-from ..problem.distributions import ScipyDistribution, is_scipy, period_of, support_of
+from ..problem.distributions import ScipyDistribution, bounds_of, is_scipy, period_of, support_of
 from ..problem.variables import Named, Variable
 
 Outcomes = dict[str, Tensor | Distribution]
@@ -17,6 +17,8 @@ Outcomes = dict[str, Tensor | Distribution]
 
 def tensor_of(value: Any, role: str, wanted: str) -> Tensor:
     try:
+        if np.ma.isMaskedArray(value):  # np.array would give the numbers under the mask
+            value = np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value.data
         return value if isinstance(value, Tensor) else torch.as_tensor(np.array(value))  # torch makes a list float32
     except (TypeError, ValueError, RuntimeError):
         raise SimulationError(
@@ -62,7 +64,7 @@ def realize(outcome: Tensor | Distribution) -> Tensor:
     if isinstance(outcome, Tensor):
         return outcome.detach()
     try:
-        return outcome.sample()
+        return _multinomial_draw(outcome) if type(outcome) is Multinomial else outcome.sample()
     except NotImplementedError as error:
         raise SimulationError(
             f"A {type(outcome).__name__} cannot be sampled ({error or 'it has no `sample`'}). "
@@ -74,10 +76,25 @@ def realize(outcome: Tensor | Distribution) -> Tensor:
         for name, constraint in outcome.arg_constraints.items():
             if name in vars(outcome) and not constraints.is_dependent(constraint):
                 valid &= constraint.check(getattr(outcome, name)).reshape(count, -1).all(-1).cpu()
+        if isinstance(outcome, ScipyDistribution) and outcome.univariate:  # scipy's mark of invalid arguments
+            valid = ~bounds_of(outcome)[0].expand(outcome.batch_shape).reshape(count, -1).isnan().any(-1)
         if valid.all():
             raise
         values = torch.zeros(outcome.batch_shape + outcome.event_shape)
         return values.index_fill(0, (~valid).nonzero()[:, 0], torch.nan)
+
+
+def _multinomial_draw(multinomial: Multinomial) -> Tensor:
+    """One binomial for each category, given those before it. Torch draws every single trial, however many."""
+    shares = multinomial.probs.double()
+    from_here_on = shares.flip(-1).cumsum(-1).flip(-1)
+    chances = (shares / from_here_on.clamp(min=1e-300)).clamp(0, 1).nan_to_num(0.0)
+    left, counts = torch.full_like(shares[..., 0], multinomial.total_count), []
+    for chance in chances.unbind(-1)[:-1]:
+        counts.append(torch.binomial(left, chance))
+        left = left - counts[-1]
+    valid = (shares >= 0).all(-1, keepdim=True)
+    return torch.stack([*counts, left], -1).where(valid, torch.nan).to(multinomial.probs.dtype)
 
 
 def describe(found: Outcomes, role: str) -> tuple[Variable, ...]:
@@ -88,7 +105,9 @@ def describe(found: Outcomes, role: str) -> tuple[Variable, ...]:
         support = support_of(outcome) if isinstance(outcome, Distribution) else None
         if value.dtype == torch.bool or (support is constraints.boolean and outcome.support is support):  # type: ignore[union-attr]
             variables.append(Variable(name, tuple(value.shape[1:]), "binary"))
-        elif not value.is_floating_point() or (support is not None and support.is_discrete):
+        elif not value.is_floating_point() or (
+            getattr(support, "is_discrete", False) and not value.frac().abs().gt(0).any()
+        ):
             variables.append(Variable(name, tuple(value.shape[1:]), "integer"))
         else:
             period = period_of(outcome) if role == "predict" and isinstance(outcome, Distribution) else None

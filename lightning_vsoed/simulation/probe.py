@@ -15,13 +15,16 @@ from torch.distributions import Distribution, constraints
 from ..problem.distributions import bounds_of, support_of
 from ..problem.possible import ROUNDINGS, Limit, Possible
 from ..problem.precision import LARGE_COUNT, coarse
+from ..problem.trajectories import History
 from ..problem.variables import Named, Variable, pack, unpack, width
 from ..seeding import seeded
 from .bank import presimulate
-from .functions import Functions
-from .outputs import Outcomes, realize_all
+from .functions import Functions, copies
+from .mixing import as_matrix, require_separate_rows
+from .outputs import Outcomes, realize, realize_all
 
 STAGES = 64  # the longest rollout that is traced
+MIXING_STAGES = 3  # enough for a function that reads its history to have some
 TURNS = (2 * math.pi, 360.0)  # in radians and in degrees
 PART_OF_A_TURN = 0.37  # near no simple fraction, so that a shorter period is not mistaken for no effect
 
@@ -29,11 +32,11 @@ PART_OF_A_TURN = 0.37  # near no simple fraction, so that a shorter period is no
 class Trace:
     """One model's outcomes along some histories at random designs. It can be run again with a change."""
 
-    def __init__(self, functions: Functions, index: int, experiments: int) -> None:
-        self.functions, self.model = functions, functions.problem.models[index]
+    def __init__(self, functions: Functions, index: int, experiments: int, most_stages: int = STAGES) -> None:
+        self.functions, self.index, self.model = functions, index, functions.problem.models[index]
         problem, model = functions.problem, self.model
-        self.whole = not model.ordered or problem.horizon <= STAGES
-        stages = min(problem.horizon, STAGES) if model.ordered else 1
+        self.whole = not model.ordered or problem.horizon <= most_stages
+        stages = min(problem.horizon, most_stages) if model.ordered else 1
         rows = max(15, experiments // stages) | 1
         with seeded("trace"):
             if model.bank is None:
@@ -82,6 +85,53 @@ class Trace:
                 if not first.isclose(second, rtol=1e-4, atol=1e-4, equal_nan=True).all():
                     return f'observe draws noise of its own, so the distribution of "{name}" is not its likelihood'
         return None
+
+    def require_separate_rows(self, noisy: bool) -> None:
+        """Refuse an ``observe`` that mixes the rows of its batch. With ``noisy``, it may draw noise itself."""
+
+        def by_stage(found: list[Outcomes], observations: Tensor) -> Tensor:
+            if noisy:
+                return observations[:, :MIXING_STAGES]
+            matrices = [as_matrix(own.values(), len(observations)) for own in found[:MIXING_STAGES]]
+            return torch.nn.utils.rnn.pad_sequence([x.T for x in matrices]).permute(2, 1, 0)
+
+        def observed(rows: Tensor) -> Tensor:
+            return by_stage(*self._of_rows(rows).run(0, told=self.observations[rows]))
+
+        require_separate_rows(observed, self._inputs(), by_stage(self.found, self.observations), noisy, "observe")
+
+    def require_separate_predictions_and_costs(self) -> None:
+        """The same for ``predict`` and ``cost``."""
+        functions, every = self.functions, torch.arange(len(self.designs))
+
+        def predicted(rows: Tensor) -> Tensor:
+            own = self._of_rows(rows)
+            found = functions.predicted(self.index, copies(own.values), own.context, own.state)
+            return as_matrix(map(realize, found.values()), len(rows))[:, None]
+
+        def cost(rows: Tensor) -> Tensor:
+            own = self._of_rows(rows)
+            history = History(own.designs[:, :-1], self.observations[rows, : own.designs.shape[1] - 1], own.context)
+            return functions.cost(own.designs[:, -1], history).double()[:, None, None]
+
+        for role, function, given in (
+            ("predict", predicted, self.model.predict),
+            ("cost", cost, functions.problem.cost),
+        ):
+            if given is not None:
+                with seeded("mixing"):
+                    whole = function(every)
+                    require_separate_rows(function, self._inputs(), whole, not whole.equal(function(every)), role)
+
+    def _inputs(self) -> Tensor:
+        return as_matrix([*self.values.values(), self.context, self.designs[:, 0]], len(self.designs))[:, 1:]
+
+    def _of_rows(self, rows: Tensor) -> "Trace":
+        """The first stages of some rows, which may be repeated."""
+        other = copy.copy(self)
+        other.values, other.state = ({k: x[rows] for k, x in named.items()} for named in (self.values, self.state))
+        other.context, other.designs = self.context[rows], self.designs[rows, :MIXING_STAGES]
+        return other
 
     def periods(self, variables: tuple[Variable, ...]) -> tuple[Variable, ...]:
         """A parameter whose prior spans one turn is an angle, if a turn changes nothing and a part of one does."""

@@ -8,13 +8,14 @@ from collections import defaultdict
 import torch
 from torch.distributions import Distribution
 
-from ..errors import VsOEDWarning, require, suggest
+from ..errors import SimulationError, VsOEDWarning, require, suggest
 from ..numerics.torch_internals import write_count
 from ..problem.distributions import unvalidated
 from ..problem.model import Model
 from ..problem.possible import Possible
 from ..problem.problem import Problem
 from ..problem.spec import ModelSpec, ProblemSpec
+from ..problem.variables import Variable
 from ..seeding import seeded
 from .bank import presimulate
 from .functions import Functions, copies
@@ -29,6 +30,7 @@ CONTEXT_DRAWS = 20_000  # about as many as a short training run meets
 def survey(problem: Problem) -> "Survey":
     with seeded("probe"), unvalidated(), torch.inference_mode(False), torch.no_grad():
         found = Survey(problem, PROBE)
+        found.require_one_batch_axis()
         try:
             if problem.coarse or found.narrowed:
                 wide = Survey(problem.widened(), 9 * PROBE)
@@ -98,6 +100,29 @@ class Survey(Functions):
                 self.coarse = True
                 self.narrowed |= drawn.dtype == torch.float32 or reads_history
 
+    def require_one_batch_axis(self) -> None:
+        """Refuse an output that has the batch on a second axis too, as ``[batch, 1] * [batch]`` gives."""
+
+        def outputs(survey: Survey) -> list[Variable]:
+            return [*survey.observations, *(v for model in survey.models for v in model.predictions)]
+
+        if not any(PROBE in variable.shape for variable in outputs(self)):
+            return
+        inputs = [v for m in self.problem.models for v in m.prior.variables + m.nuisance.variables] + [*self.context]
+        cause = "Look for a product of shapes [batch, 1] and [batch], as after keepdim=True or x[:, None]."
+        for variable in (variable for variable in inputs if variable.shape[-1:] == (1,)):
+            cause = (
+                f'The distribution of "{variable.name}" has shape {variable.shape}, so its values come as [batch, 1], '
+                "and a product with [batch] has two such axes. Give it plain numbers, such as 2.0 for tensor([2.0])."
+            )
+        for own, other in zip(outputs(self), outputs(Survey(self.problem, PROBE - 2)), strict=True):
+            if own.shape != other.shape:
+                shape = ", ".join("batch" if size == PROBE else str(size) for size in own.shape)
+                raise SimulationError(
+                    f'"{own.name}" is returned with the shape [batch, {shape}]. {cause} '
+                    "After the first axis, a shape must be the same at every stage and for every size of batch."
+                )
+
     def trace_models(self) -> None:
         """Find supports, angles and hidden noise. A simulator of plain values may be slow: it runs only for angles."""
         for index, (model, spec) in enumerate(zip(self.problem.models, self.models, strict=True)):
@@ -110,6 +135,9 @@ class Survey(Functions):
                 self.why_implicit = trace.why_no_density()
                 if trace.used_generator and not self.why_implicit:  # the noise may be rare
                     self.why_implicit = Trace(self, index, RARE_NOISE_TRIALS).why_no_density()
+            if trace and not self.why_implicit:
+                trace.require_separate_rows(noisy=False)
+                trace.require_separate_predictions_and_costs()
 
     @functools.cached_property
     def spec(self) -> ProblemSpec:

@@ -38,8 +38,9 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.timedelta64 | np.datetime64):
         if np.isnat(value):
             return None
-        fixed = isinstance(value, np.timedelta64) and np.datetime_data(value.dtype)[0] not in ("M", "Y")
-        return TimeSpan(value / np.timedelta64(1, "s")) if fixed else str(value)
+        if isinstance(value, np.datetime64) or np.datetime_data(value.dtype)[0] in ("M", "Y"):  # of no fixed length
+            return str(value)
+        return TimeSpan(value / np.timedelta64(1, "s"))
     if isinstance(value, datetime.timedelta):
         return TimeSpan(value / datetime.timedelta(seconds=1))
     if isinstance(value, Decimal | Fraction):
