@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from torch.distributions import (
     Bernoulli,
@@ -19,12 +18,11 @@ from torch.distributions import (
     Independent,
     MultivariateNormal,
     Normal,
-    Poisson,
-    constraints,
 )
 
+from ..numerics.densities import COUNTS, log_density, log_mass
 from ..numerics.transforms import HALF_LOG_2PI
-from ..problem.distributions import ScipyDistribution, support_of
+from ..problem.distributions import bounds_of, support_of
 from .coupling import coupled_sample, even_normals
 
 OUTCOMES = 64  # the most that are summed over in closed form
@@ -152,36 +150,21 @@ class General(ObservationDistribution):
         lost = results.isnan()
         some = bool(lost.any())
         results = results.nan_to_num(0.0) if some else results
-        terms = self._by_own_formula(distribution, results)
-        if terms is None:
+        if type(distribution) in COUNTS:  # their formulas can share the work on a result between the draws
+            terms = log_mass(distribution, results, lambda x: _side_by_side([x], self.groups, self.count))
+        else:
             value = results.to(output.dtype).mT.expand(-1, -1, self.count, -1).reshape(nodes, -1, *output.shape)
             if some and type(distribution) is MultivariateNormal:
                 return _marginal(distribution, value, lost.mT.expand(-1, -1, self.count, -1)).view(
                     nodes, -1, self.count
                 )
-            terms = _within_support(distribution, value, graded).reshape(nodes, self.groups, self.count, -1).mT
+            terms = log_density(distribution, value)
+            terms = _graded(distribution, value, terms) if graded else terms
+            terms = terms.reshape(nodes, self.groups, self.count, -1).mT
             # Columns with a joint distribution are lost together.
             lost = lost.unflatten(2, (terms.shape[2], -1)).any(3) if some else lost
         terms = terms.masked_fill(lost, 0.0) if some else terms
         return terms.sum(2) if terms.shape[2] > 1 else terms[:, :, 0]
-
-    def _by_own_formula(self, distribution: Distribution, results: Tensor) -> Tensor | None:
-        """Torch's own formulas for these two repeat the work on a result for every draw."""
-        if type(distribution) is Bernoulli:
-            sign = (2 * results - 1).to(distribution._param.dtype)
-            given = _side_by_side([distribution._param], self.groups, self.count)
-            if vars(distribution).get("logits") is distribution._param:
-                terms = F.logsigmoid(sign * given)
-            else:
-                terms = torch.addcmul((1 - sign) / 2, sign, given).clamp_(min=torch.finfo(given.dtype).eps).log_()
-            possible = sign.abs() == 1
-        elif type(distribution) is Poisson:
-            rate = _side_by_side([distribution.rate], self.groups, self.count).double()
-            terms = results * rate.clamp(min=1e-300).log() - rate - (results.double() + 1).lgamma()
-            possible = (results >= 0) & (results % 1 == 0)
-        else:
-            return None
-        return terms if possible.all() else terms.where(possible, -math.inf)
 
     def draw(self, strict: bool = True) -> Tensor:
         drawn = [coupled_sample(output.distribution, self.groups, strict) for output in self.outputs]
@@ -225,26 +208,13 @@ def _outcomes(distribution: Distribution) -> int:
     return len(distribution.enumerate_support(expand=False)) if distribution.has_enumerate_support else 0
 
 
-def _within_support(distribution: Distribution, value: Tensor, graded: bool) -> Tensor:
-    """Without validation, torch gives a finite ``log_prob`` outside a support that moves with the parameters."""
-    try:
-        support = distribution.support
-    except NotImplementedError:
-        support = None
-    if support is None or support is constraints.real or support.event_dim:
-        return distribution.log_prob(value)
-    scipy = isinstance(distribution, ScipyDistribution)
-    inside = torch.ones((), dtype=torch.bool) if scipy else support.check(value)
-    # A categorical's log_prob indexes with the value.
-    log_prob = distribution.log_prob(value.where(inside, 0) if support.is_discrete else value)
-    inside = log_prob > -math.inf if scipy else inside
-    if inside.all():
-        return log_prob
-    if not graded:
-        return log_prob.where(inside, -math.inf)
-    low, high = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
-    distance = torch.maximum(low - value.double(), value.double() - high).clamp(min=0)
-    return log_prob.where(inside, IMPOSSIBLE * (1 + (distance / (1e-9 * value.abs() + 1e-30)).log1p()))
+def _graded(distribution: Distribution, value: Tensor, terms: Tensor) -> Tensor:
+    """``terms``, with each -inf replaced by a number that falls with the distance of ``value`` from the support."""
+    if not (outside := terms == -math.inf).any():
+        return terms
+    low, high = (end.to(value.device) for end in bounds_of(distribution))
+    distance = torch.maximum(low - value, value - high).nan_to_num(0.0).clamp(min=0) / (1e-9 * value.abs() + 1e-30)
+    return terms.where(~outside, IMPOSSIBLE * (1 + distance.log1p().reshape(*terms.shape, -1).sum(-1)))
 
 
 def _marginal(normal: MultivariateNormal, value: Tensor, lost: Tensor) -> Tensor:
