@@ -164,3 +164,21 @@ def test_an_advisor_takes_tensors_on_the_device_and_answers_there(make):
     experiment = advisor.start(context={"weight": moved[2][0, 0]})
     experiment.tell({"y": moved[1][0, 0, 0]}, {"x": moved[0][0, 0, 0]})
     assert experiment.history == [pytest.approx({"weight": 1.1, "x": 0.5, "y": 0.2})]
+
+
+def test_priors_and_outcomes_on_the_device_are_moved_for_the_planner():
+    def observe(p, d):
+        return {"y": Normal((p["a"] * d["x"]).to(DEVICE), torch.tensor(0.5, device=DEVICE))}
+
+    prior = {"a": Normal(torch.zeros((), device=DEVICE), torch.ones((), device=DEVICE))}
+    experiment = vsoed.Planner(vsoed.Problem(vsoed.Model(observe, prior), UNIT, 2)).start()
+    experiment.tell({"y": torch.tensor(1.0, device=DEVICE)}, {"x": 1})
+    assert experiment.posterior().summary()["parameters"]["a"]["mean"] == pytest.approx(0.8, abs=0.03)
+    assert experiment.ask()["x"] > 0.9
+
+
+def test_a_constant_on_the_device_is_named_as_the_cause():
+    weights = WEIGHTS.to(DEVICE)
+    model = vsoed.Model(lambda p, d: {"y": Normal((p["a"] * d["x"])[:, None] * weights, 0.1)}, PRIOR)
+    with pytest.raises(vsoed.SimulationError, match=r"observe\(\) uses a tensor that lies on a GPU"):
+        vsoed.Planner(vsoed.Problem(model, UNIT, 2))

@@ -10,10 +10,9 @@ from ..errors import InputError, require, suggest
 from ..problem.choice import Choice
 from ..problem.design import DesignSpace
 from ..problem.spec import ProblemSpec
-from ..tables.cells import is_missing, parse_number, tidy
+from ..tables.cells import is_missing, parse_number, tidy, yes_or_no
 from ..tables.memory import spread
-
-_ANSWERS = dict.fromkeys(("yes", "y", "true"), 1.0) | dict.fromkeys(("no", "n", "false"), 0.0)
+from ..tables.spans import TimeSpan, seconds_per_unit
 
 
 @dataclass(frozen=True)
@@ -29,8 +28,18 @@ class Column:
         """Of the labels, by their tidy text."""
         return {tidy(str(label)): index for index, label in enumerate(self.labels)}
 
+    @functools.cached_property
+    def answers(self) -> dict[int | None, float]:
+        """What no (0) and yes (1) stand for in this column, where they stand for anything."""
+        if self.labels:
+            by_answer = {yes_or_no(label): float(index) for index, label in enumerate(self.labels)}
+            return by_answer if set(by_answer) == {0, 1} and len(self.labels) == 2 else {}
+        two_valued = self.kind == "binary" or (self.choice and self.choice.values == (0, 1))
+        return {0: 0.0, 1: 1.0} if two_valued else {}
+
     def number(self, value: Any, decimal: str = ".", takes_missing: bool = False) -> float:
         """How ``value`` stands in a history matrix. An observation with no result is NaN, where that is taken."""
+        value = value / seconds_per_unit(self.name) if isinstance(value, TimeSpan) else value
         text = tidy(str(value))
         if self.labels and value is not None:
             whole = isinstance(value, float) and value.is_integer()
@@ -45,9 +54,11 @@ class Column:
                 "that means. Fill it in, leave this experiment out, or train again with the default settings.",
             )
             return math.nan
-        if self.kind == "binary" and text in _ANSWERS:
-            return _ANSWERS[text]
         number = parse_number(text, decimal if isinstance(value, str) else ".")
+        if number is None and yes_or_no(text) in self.answers:
+            return self.answers[yes_or_no(text)]
+        if number is None and text in ("true", "false") and self.kind == "integer" and not self.labels:
+            return float(text == "true")
         # An index stands for a result's label, unless the labels are numbers themselves.
         indexed = not self.choice and number in range(len(self.labels)) and not any(map(str.isdigit, self.indices))
         if self.labels and not indexed:

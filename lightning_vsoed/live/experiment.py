@@ -9,6 +9,7 @@ from typing import Any
 from .. import limits
 from ..errors import InputError, VsOEDWarning, require, require_count
 from ..files import StrPath
+from ..tables.memory import as_mapping
 from .checks import RefusedResult, require_possible
 from .columns import by_column
 from .contract import AdvisorContract
@@ -128,6 +129,7 @@ class Experiment:
         """
         horizon = self.advisor.horizon
         require(self.stage < horizon, f"All {horizon} experiments are done. undo() takes the last one back.")
+        observation, design = as_mapping(observation), as_mapping(design)
         require(
             isinstance(observation, Mapping | None) and isinstance(design, Mapping | None),
             f'tell() takes dicts, such as {{"{self.columns[-1].name}": 0.4}}, or None for a run that failed.',
@@ -223,18 +225,19 @@ class Experiment:
             if fault and run.result is None and not run.place and all(x.result is None for x in runs[len(kept) :]):
                 break  # a design that was handed out, and that the one done in place of an earlier one rules out
             require(not fault, f"{place}: {fault}")
-            kept.append(run if run.result is None else Run(run.design, run.result, place))
+            kept.append(run if run.result is None else run._replace(place=place))
         known = self._informative(kept)
-        history, lost = self._schedule.history(known), [text for run in known if (text := self._lost(run))]
+        history, notes = self._schedule.history(known), [text for run in known if (text := self._lost(run))]
+        notes += [f"{run.place}: {text}" for run in kept for text in run.doubts]
         with self._placed(known):
             require_possible(self.advisor.spec, self._space, history)
             whole = self.advisor.takes_missing or all(run.result is not None for run in known)
             diagnoses = self.advisor.diagnose(history) if whole else []
         texts = [d.text if d.stage is None else f"{known[d.stage].place}: {d.text}" for d in diagnoses]
-        for text in (text for text in texts + lost if text not in self.warnings):
+        for text in (text for text in texts + notes if text not in self.warnings):
             warnings.warn(text, VsOEDWarning, stacklevel=depth)
         # Nothing has changed up to here, since any step above may raise: a filter can turn a warning into an error.
-        self._runs, self._met, self._diagnoses, self.warnings = kept, None, texts, texts + lost
+        self._runs, self._met, self._diagnoses, self.warnings = kept, None, texts, texts + notes
 
     def _lost(self, run: Run) -> str | None:
         """A warning of the readings that a run lacks."""

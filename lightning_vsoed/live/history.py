@@ -1,6 +1,7 @@
 """A history as a table: read as people keep it, and written plainly."""
 
 import csv
+import dataclasses
 import io
 import math
 from collections.abc import Sequence
@@ -11,7 +12,9 @@ from .. import limits
 from ..errors import InputError, require
 from ..files import StrPath, decode, read_bytes, write_whole
 from ..tables.cells import cell_text, is_missing, tidy
-from ..tables.reader import Row, Table, read_table
+from ..tables.flags import Flags
+from ..tables.reader import read_table
+from ..tables.table import Row, Table
 from .columns import Column
 
 PENDING = "(pending)"  # in place of a result that is still to come; the brackets may be left out
@@ -23,52 +26,93 @@ class Run(NamedTuple):
     design: list[float]
     result: list[float] | None
     place: str = ""  # in a table
+    doubts: tuple[str, ...] = ()  # why its row may not be meant as it was read
+
+
+class _Reader:
+    """The rows of one table, as the numbers of ``columns``. Those of the context may be lacking."""
+
+    def __init__(self, source: Any, columns: Sequence[Column]) -> None:
+        names, context = ([c.name for c in columns if (c.role == "context") == own] for own in (False, True))
+        self.table = table = read_table(
+            source, "history", names, context, {c.name: c.indices for c in columns if c.labels}
+        )
+        self.flags = Flags(table)
+        self.context, self.designs, self.results = (
+            [c for c in columns if c.role == role and c.name in table.places]
+            for role in ("context", "design", "observation")
+        )
+        self.numeric = [table.places[c.name] for c in columns if c.name in table.places and not c.labels]
+        table.convert_time_spans(self.numeric)
+        self.decimal = table.decimal_mark(self.numeric)
+
+    def cell(self, row: Row, column: Column) -> Any:
+        return row.cells[self.table.places[column.name]]
+
+    def filled(self, row: Row, columns: list[Column]) -> list[Column]:
+        """Those that hold a value in ``row``. A label such as "none" is one."""
+        return [c for c in columns if not is_missing(cell := self.cell(row, c)) or tidy(str(cell)) in c.indices]
+
+    def number(self, row: Row, column: Column, value: Any, takes_missing: bool = False) -> float:
+        try:
+            return column.number(value, self.decimal, takes_missing)
+        except InputError as error:
+            raise InputError(f"{self.table.where(row, self.table.places[column.name])}: {error}") from None
+
+    def is_event(self, row: Row) -> bool:
+        """Whether its flags say that a row records a dose or the like, and no experiment."""
+        return self.flags.is_no_experiment(row, bool(self.filled(row, self.results)))
+
+    def read_context(self) -> dict[str, float]:
+        context: dict[str, float] = {}
+        for row in self.table.rows:
+            for column in self.filled(row, self.context):
+                number = self.number(row, column, self.cell(row, column))
+                require(
+                    context.setdefault(column.name, number) == number,
+                    f"{self.table.where(row)}: {column.name} is {self.cell(row, column)}, but "
+                    f"{column.show(context[column.name])} above. The context is the same throughout an experiment: "
+                    "keep one history for each subject.",
+                )
+        return context
+
+    def read_run(self, row: Row, takes_missing: bool) -> Run:
+        design = [self.number(row, column, self.cell(row, column)) for column in self.designs]
+        texts = [(c, tidy(str(self.cell(row, c)))) for c in self.filled(row, self.results)]
+        if texts and all(text in (PENDING, PENDING[1:-1]) and text not in c.indices for c, text in texts):
+            return Run(design, None, self.table.where(row))
+        lost = self.flags.lacks_result(row)
+        result = [self.number(row, c, None if lost else self.cell(row, c), takes_missing) for c in self.results]
+        return Run(design, result, self.table.where(row))
 
 
 def history_table(source: Any, columns: Sequence[Column]) -> Table:
-    """A file or rows, with the places of ``columns``. Those of the context may be lacking."""
-    names, context = ([c.name for c in columns if (c.role == "context") == own] for own in (False, True))
-    return read_table(source, "history", names, context, {c.name: c.indices for c in columns if c.labels})
+    """A file or rows, with the places of ``columns``, and without the rows that record doses or other events."""
+    reader = _Reader(source, columns)
+    return dataclasses.replace(reader.table, rows=[row for row in reader.table.rows if not reader.is_event(row)])
 
 
 def read_history(
     source: Any, columns: Sequence[Column], horizon: int, takes_missing: bool
 ) -> tuple[dict[str, float], list[Run]]:
-    """The context that a table holds, and its experiments."""
-    table = history_table(source, columns)
-    present = [column for column in columns if column.name in table.places]
-    decimal = table.decimal_mark(table.places[column.name] for column in present if not column.labels)
-    context: dict[str, float] = {}
-    runs: list[Run] = []
-
-    def number(row: Row, column: Column) -> float:
-        try:
-            return column.number(row.cells[table.places[column.name]], decimal, takes_missing)
-        except InputError as error:
-            raise InputError(f"{table.where(row, table.places[column.name])}: {error}") from None
-
-    for row in table.rows:
-        cells = {column.name: row.cells[table.places[column.name]] for column in present}
-        filled = [c for c in present if not is_missing(cells[c.name]) or tidy(str(cells[c.name])) in c.indices]
-        for column in (column for column in filled if column.role == "context"):
-            require(
-                context.setdefault(column.name, number(row, column)) == number(row, column),
-                f"{table.where(row)}: {column.name} is {cells[column.name]}, but {column.show(context[column.name])} "
-                "above. The context is the same throughout an experiment: keep one history for each subject.",
-            )
-        if all(column.role == "context" for column in filled) and (filled or not table.reading):
-            continue
-        require(
-            len(runs) < horizon,
-            f"{table.where(row)}: this is experiment {horizon + 1}, but the policy's horizon is {horizon}. "
-            "Remove the extra rows, or train or plan for a longer horizon.",
+    """The context that a table holds, and its experiments. A row with no design and no result is none."""
+    reader = _Reader(source, columns)
+    table, context = reader.table, reader.read_context()
+    rows = [
+        row for row in table.rows if reader.filled(row, reader.designs + reader.results) and not reader.is_event(row)
+    ]
+    runs = {row.number: reader.read_run(row, takes_missing) for row in rows[:horizon]}
+    if len(rows) > horizon:
+        raise InputError(
+            f"{table.where(rows[horizon])}: this is experiment {horizon + 1}, but the policy's horizon is {horizon}. "
+            "Remove the extra rows, or train or plan for a longer horizon."
         )
-        design = [number(row, column) for column in present if column.role == "design"]
-        observed = [(c, tidy(str(cells[c.name]))) for c in filled if c.role == "observation"]
-        waiting = observed and all(text in (PENDING, PENDING[1:-1]) and text not in c.indices for c, text in observed)
-        result = None if waiting else [number(row, column) for column in present if column.role == "observation"]
-        runs.append(Run(design, result, table.where(row)))
-    return context, runs
+    doubts = list(reader.flags.doubts(rows))
+    if rows and rows[-1] is table.rows[-1] and (cut_off := table.cut_off(reader.numeric)):
+        doubts.append((rows[-1], cut_off))
+    for row, text in doubts:
+        runs[row.number] = runs[row.number]._replace(doubts=(*runs[row.number].doubts, text))
+    return context, list(runs.values())
 
 
 def write_history(path: StrPath, columns: Sequence[Column], context: list[float], runs: Sequence[Run]) -> None:

@@ -50,6 +50,11 @@ def plain(value: Any) -> Any:
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
+def as_mapping(row: Any) -> Any:
+    """A row of a DataFrame as a dict; anything else as it is."""
+    return row.to_dict() if hasattr(row, "to_dict") else row
+
+
 def spread(name: str, value: Any) -> dict[str, Any]:
     """One row's value by column: an array ``w`` stands for ``w[0]``, ``w[1]``, ..."""
     array = as_array(value)
@@ -80,7 +85,7 @@ def in_memory(source: Any, what: str) -> Table:
 
 def _from_rows(source: Any, what: str) -> dict[str, list[Any]]:
     rows = list(source) if isinstance(source, Iterable) else [source]
-    rows = [row.to_dict() if hasattr(row, "to_dict") else row for row in rows]
+    rows = [as_mapping(row) for row in rows]
     require(
         all(isinstance(row, Mapping) for row in rows),
         f"A {what} must be a file's path, a DataFrame, a dict of columns or a list of dicts, not {repr(source)[:60]}.",

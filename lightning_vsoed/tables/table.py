@@ -71,7 +71,8 @@ class Table:
     def numbers(self, places: Sequence[int], gaps: bool = False) -> list[list[float]]:
         """Whole columns of finite numbers. With ``gaps``, a cell that holds no value gives NaN."""
         self.convert_time_spans(places)
-        self.warn_if_cut_off(places)
+        if doubt := self.cut_off(places):
+            warnings.warn(f"{self.where(self.rows[-1])}: {doubt}", VsOEDWarning, stacklevel=2)
         decimal = self.decimal_mark(places)
         return [[self._number(row, place, decimal, gaps) for row in self.rows] for place in places]
 
@@ -95,14 +96,14 @@ class Table:
             for cells in spans:
                 cells[place] = cells[place] / unit
 
-    def warn_if_cut_off(self, places: Iterable[int]) -> None:
-        """Warn if a text ends with no line end, and one of ``places`` is shorter there than in most rows above.
+    def cut_off(self, places: Iterable[int]) -> str | None:
+        """A warning, if a text has no last line end, and one of ``places`` is shorter there than in most rows above.
 
         A file that is still being written, or whose copy broke off, ends so. Many whole files lack the line end too.
         """
         reading = self.reading
         if not reading or reading.ended or not self.rows or self.rows[-1].number != len(reading.rows):
-            return
+            return None
         *above, last = self.rows[-SAMPLED_ROWS:]
         end = len(reading.rows[-1]) - 1
         for place in sorted(place for place in places if place >= end):
@@ -112,13 +113,11 @@ class Table:
             lengths = [_written_digits(number, marked) for number in numbers]
             shorter = is_number(own) and lengths and _written_digits(own, marked) < statistics.median_high(lengths)
             if shorter or (numbers and not own):
-                warnings.warn(
-                    f'{self.where(last, place)}: the file ends at {self.heading[place]} = "{own}", with no line end '
-                    "and fewer digits than above, so it may be cut off. Check that row; if it is whole, end its line.",
-                    VsOEDWarning,
-                    stacklevel=2,
+                return (
+                    f'the file ends at {self.heading[place]} = "{own}", with no line end '
+                    "and fewer digits than above, so it may be cut off. Check that row; if it is whole, end its line."
                 )
-                return
+        return None
 
 
 def _written_digits(number: str, marked: bool) -> int:

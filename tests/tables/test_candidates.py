@@ -121,7 +121,7 @@ def test_levels_fix_the_indices_and_refuse_a_typo():
 
 @pytest.mark.parametrize("last", ["0.4", "0.", "0", ""])
 def test_a_file_that_seems_cut_off_warns(last):
-    with pytest.warns(vsoed.VsOEDWarning, match="row 4, column 3: .* may be cut off"):
+    with pytest.warns(vsoed.VsOEDWarning, match="row 4: the file ends at feed .* may be cut off"):
         vsoed.Candidates(file_with(["0.512", "12.250", last], end=""))
     vsoed.Candidates(file_with(["0.512", "12.250", last]))
     vsoed.Candidates(file_with(["0.512", "12.250", "0.431"], end=""))
