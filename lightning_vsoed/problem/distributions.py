@@ -182,13 +182,15 @@ def period_of(distribution: Distribution) -> tuple[float, float] | None:
     return distribution.period if isinstance(distribution, Angle) else None
 
 
-def arguments_of(value: Any) -> Iterator[Tensor | ScipyDistribution]:
+def arguments_of(value: Any, within: tuple[int, ...] = ()) -> Iterator[Tensor | ScipyDistribution]:
     """The tensors that define a distribution, through all its parts. A tensor or one of scipy's gives itself."""
     if isinstance(value, Tensor | ScipyDistribution):
         yield value
+    elif id(value) in within:  # a transform and its inverse may hold each other
+        return
     elif isinstance(value, Distribution | Transform) or type(value) in (list, tuple):
         for part in value if isinstance(value, list | tuple) else vars(value).values():
-            yield from arguments_of(part)
+            yield from arguments_of(part, (*within, id(value)))
 
 
 def on_cpu(value: Any) -> Any:

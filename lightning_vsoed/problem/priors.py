@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..errors import VsOEDWarning, require
+from ..numerics.densities import log_density
 from ..seeding import seeded
 from . import vetting
 from .distributions import ScipyDistribution, converted, is_scipy, on_cpu, unvalidated
@@ -82,7 +83,7 @@ class _Marginal:
             value = value.clamp(torch.nextafter(low, high), torch.nextafter(high, low))
             if variable.period and variable.low[0] is None:  # its density repeats along the line
                 outside = given.abs() > math.pi + 1e-6
-        total = self.distribution.log_prob(value).reshape(len(value), -1).sum(-1)
+        total = log_density(self.distribution, value).reshape(len(value), -1).sum(-1)
         return total if outside is None else total.masked_fill(outside.reshape(len(value), -1).any(-1), -math.inf)
 
     def fingerprint(self) -> str:
@@ -141,6 +142,10 @@ class Prior:
         for factor in self._factors if count else ():
             total += 0.0 if regular and factor.irregular else factor.log_prob(values)
         return total
+
+    def log_probs(self, values: Mapping[str, Tensor]) -> list[Tensor | None]:
+        """The log density of each of ``factors``, ``[count]``; None for one that is ``irregular``."""
+        return [None if factor.irregular else factor.log_prob(values) for factor in self._factors]
 
     def fingerprint(self) -> dict[str, str]:
         """Text that changes when a prior does."""
