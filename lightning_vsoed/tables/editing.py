@@ -24,6 +24,23 @@ Cells = Mapping[str, float | str | None]  # one row's values, by the names of th
 
 def edited(content: bytes, table: Table, changed: Mapping[int, Cells | None], added: Sequence[Cells]) -> bytes:
     """``content``, which was read as ``table``. ``changed`` is by a row's number, and ``None`` takes that row out."""
+    cells = {row.number: row.cells for row in table.rows}
+    return _rewritten(content, table, {number: (cells[number], values) for number, values in changed.items()}, added)
+
+
+def with_headings(content: bytes, table: Table, headings: Sequence[str]) -> bytes:
+    """``content`` with more columns at its right, which are empty."""
+    require(table.reading and not table.reading.markdown, f"Add a column for {headings[0]} to {table.name}.")
+    assert table.reading is not None
+    rows = {table.header: [*table.reading.rows[table.header - 1], *map(cell_text, headings)]}
+    rows |= {row.number: row.cells + [""] * len(headings) for row in table.rows}
+    return _rewritten(content, table, {number: (cells, {}) for number, cells in rows.items()}, [])
+
+
+def _rewritten(
+    content: bytes, table: Table, changed: Mapping[int, tuple[list[str], Cells | None]], added: Sequence[Cells]
+) -> bytes:
+    """``changed`` holds, by a row's number, its cells and what changes in them."""
     reading = table.reading
     require(reading and reading.delimiter, f"{table.name} is not a text file. Save it as CSV.")
     assert reading is not None
@@ -32,10 +49,10 @@ def edited(content: bytes, table: Table, changed: Mapping[int, Cells | None], ad
         lines = _LINE.findall(content.decode(encoding, "surrogateescape").rstrip("\x1a"))
         ending = next((line[len(line.rstrip("\r\n")) :] for line in lines if line[-1] in "\r\n"), "\n")
         lines[-1] += ending * (lines[-1][-1] not in "\r\n")
-        for number, cells in reversed(table.rows):
-            if number in changed:
-                values, (before, last) = changed[number], reading.lines[number - 2 : number]
-                lines[before:last] = [] if values is None else [_line(table, reading, cells, values) + ending]
+        for number, (cells, values) in sorted(changed.items(), reverse=True):
+            before, last = [0, *reading.lines][number - 1 : number + 1]
+            mark = "\ufeff" if lines[before].startswith("\ufeff") else ""
+            lines[before:last] = [] if values is None else [mark + _line(table, reading, cells, values) + ending]
         lines += [_line(table, reading, [""] * len(table.heading), values) + ending for values in added]
         return "".join(lines).encode(encoding, "surrogateescape")
     except UnicodeError:
