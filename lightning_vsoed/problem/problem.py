@@ -33,6 +33,7 @@ class Problem:
         batch: The experiments in a round, whose designs are all chosen before any of their results.
         labels: Names for the values 0, 1, ... of a discrete observation, parameter or context,
             such as ``{"answer": ["left", "right", "unsure"]}``.
+        units: Of designs, observations and the context, such as ``{"weight": "kg"}``. They are shown, not converted.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class Problem:
         context: Mapping[Any, Any] | Samples | None = None,
         batch: int = 1,
         labels: Mapping[str, Sequence[str]] | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         self.models: list[Model] = list(models) if isinstance(models, list | tuple) else [models]  # type: ignore[list-item]
         require(
@@ -57,7 +59,11 @@ class Problem:
         self.horizon, self.batch = int(horizon), int(batch)
         self.design = DesignSpace(design, self.horizon, () if constraints is None else constraints)
         self.context, self.labels = Prior(context, "context"), _labels({} if labels is None else labels)
-        self.cost = cost
+        self.cost, self.units = cost, {} if units is None else units
+        require(
+            isinstance(self.units, Mapping) and all(isinstance(unit, str) for unit in self.units.values()),
+            f'units is {repr(units)[:200]}. Give a dict of texts, such as {{"time": "h"}}.',
+        )
         self.cost_wants = wanted(cost, ("stage", "history", "context"), 1, "cost") if cost is not None else []
 
         self.model_names = [str(m.name or f"model {i + 1}") for i, m in enumerate(self.models)]

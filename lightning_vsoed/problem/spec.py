@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import limits
-from ..errors import require, require_count
+from ..errors import require, require_count, suggest
 from .design import DesignSpace, SpaceSpec
 from .goal import Goal
 from .possible import Possible
@@ -75,6 +75,7 @@ class ProblemSpec:
     context: tuple[Variable, ...] = ()
     context_range: tuple[tuple[float, float], ...] = ()  # by column, of the draws that training meets
     possible: tuple[Possible, ...] = ()  # nothing is known of a column that has no entry
+    units: tuple[tuple[str, str], ...] = ()  # pairs of a name and its unit
 
     def __post_init__(self) -> None:
         fill_defaults(self)
@@ -94,12 +95,23 @@ class ProblemSpec:
             len(set(names)) == len(names),
             f"Designs, context and observations need names of their own, but they are: {', '.join(names)}.",
         )
+        named = [*names, *(variable.name for variable in self.context + self.observations)]
+        for name, _ in self.units:
+            require(
+                name in named,
+                f'units names "{name}", which is no design, observation or context.{suggest(str(name), named)}',
+            )
         observed = {*columns(self.observations), *(variable.name for variable in self.observations)}
         for own in self.possible:
             inputs = {name for limit in (own.low, own.high) if limit for name in limit.slopes}
             require(
                 own.name in observed and inputs <= set(names) - observed, f'The range of "{own.name}" is not valid.'
             )
+
+    def unit(self, column: str) -> str:
+        """That of a column or of its array, or nothing."""
+        units = dict(self.units)
+        return units.get(column, units.get(column.partition("[")[0], ""))
 
     def design_space(self) -> DesignSpace:
         return DesignSpace({space.names: space.build() for space in self.design}, self.horizon, self.constraints)
@@ -120,6 +132,7 @@ class ProblemSpec:
             for own, theirs in zip(self.models, stored.models, strict=False)
         ]
         same = dataclasses.replace(self, models=(*models, *self.models[len(models) :]))
+        same = same if stored.units else dataclasses.replace(same, units=())  # they may be declared later
         # As JSON, since a file gives a design's settings back as lists.
         if len({msgspec.json.encode([x.context, x.observations, x.design]) for x in (self, stored)}) > 1:
             return dataclasses.replace(same, possible=())

@@ -154,5 +154,6 @@ class Survey(Functions):
             batch=problem.batch,
             context=self.context,
             context_range=tuple(ranges),
+            units=tuple(sorted(problem.units.items(), key=str)),
             possible=union_of_supports(self.possible),
         )
