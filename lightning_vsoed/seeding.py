@@ -10,6 +10,7 @@ import torch
 
 
 def _seed(keys: tuple[int | str, ...]) -> int:
+    keys = tuple(key.item() if isinstance(key, np.generic) else key for key in keys)  # NumPy's have another repr
     return int.from_bytes(hashlib.sha256(repr(keys).encode()).digest()[:8], "big") >> 1
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..errors import SimulationError, require
 from ..networks.agent import Agent, Follower
-from ..networks.layers import mlp
+from ..networks.layers import float32_weights, mlp
 from ..numerics.fitting import minimize
 from ..problem.candidates import Candidates
 from ..problem.design import DesignSpace
@@ -67,6 +67,7 @@ class PredictiveCheck(nn.Module):
     scaling: Tensor
     thresholds: Tensor
 
+    @float32_weights()
     def __init__(self, agent: Agent, inputs: int) -> None:
         """With no ``inputs`` there is no network."""
         super().__init__()

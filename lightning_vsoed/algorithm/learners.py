@@ -119,7 +119,7 @@ class StochasticLearner(Learner):
 
     def explore(self, agent: Agent, state: State, past: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:
         mixture = self._mixture(agent, state, agent.space.allowed(past)[:, None], self.correlation)
-        action = mixture.draw(torch.rand(len(past), 1, agent.noise.shape[1], device=past.device).clamp(min=1e-7))
+        action = mixture.draw(agent.noise.new_empty(len(past), 1, agent.noise.shape[1]).uniform_().clamp(min=1e-7))
         return action[:, 0], mixture.log_prob(action)[:, 0]
 
     def values(self, state: State, batch: Trajectories) -> Tensor:

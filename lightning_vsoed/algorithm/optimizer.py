@@ -29,7 +29,7 @@ class GuardedAdam(torch.optim.Adam):
         super().__init__(groups, betas=(0.9, beta2), fused=True)
         self.weights = [weight for group in self.param_groups for weight in group["params"]]
         self.dtype = torch.bfloat16 if bf16 else torch.float32
-        self.found_inf = torch.zeros((), device=others[0].device)  # fused Adam skips its step while this is 1
+        self.found_inf = others[0].new_zeros(())  # fused Adam skips its step while this is 1
 
     def set_rates(self, adam: float, muon: float = 0.0, extra: float = 0.0) -> None:
         for group, rate in zip(self.param_groups, (adam, muon, extra), strict=False):

@@ -17,7 +17,7 @@ from ..networks.settings import (
     require_within,
 )
 from ..problem.goal import Goal
-from ..settings import as_settings
+from ..settings import as_settings, plain
 
 #: For these settings ``None`` means "off", and not "choose for me".
 NONE_MEANS_OFF = ("clip", "huber", "decay", "chunk", "mean_range", "scale_range")
@@ -140,8 +140,9 @@ class Settings:
     def __post_init__(self) -> None:
         adopt_former_fields(self, "")
         for field in dataclasses.fields(self):
-            if dataclasses.is_dataclass(field.type):
-                object.__setattr__(self, field.name, as_settings(field.type, getattr(self, field.name), field.name))
+            given, kind = getattr(self, field.name), field.type
+            is_group = isinstance(kind, type) and dataclasses.is_dataclass(kind)
+            object.__setattr__(self, field.name, as_settings(kind, given, field.name) if is_group else plain(given))
         require_count(self.iterations, "iterations", 1, limits.BANK)
         require_within(self.warm_start, "warm_start", high=1)
         require_within(self.lost, "lost", high=0.25)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..networks.agent import Follower
 from ..networks.belief import Assessment, State
 from ..networks.heads import Posteriors
+from ..networks.layers import float32_weights
 from ..networks.settings import GridSpec
 from ..problem.trajectories import Trajectories
 from ..seeding import seeded
@@ -46,13 +47,13 @@ class VsOED:
         use = LikelihoodUse(simulator, settings)
         self.agent, settings, self.recipe = build_agent(use, settings, targets, grid)
         self.settings: Any = settings  # no setting is None any more, which its type cannot say
-        with seeded(settings.seed, "critic"):
+        with seeded(settings.seed, "critic"), float32_weights():
             self.learner: Learner = (
                 StochasticLearner(self.agent, settings.critic, settings.noise_correlation or 0.0)
                 if settings.actor.kind == "stochastic"
                 else DeterministicLearner(self.agent, settings.critic)
             )
-        with seeded(settings.seed, "rule"):  # built even if unused, so that a resumed run may turn the warm start on
+        with seeded(settings.seed, "rule"), float32_weights():  # even if unused: a resumed run may turn it on
             self.rule = LearnedRule(self.agent) if can_learn_rule(self.agent) else None
         expected, contrasts = settings.rewards.expected, settings.rewards.contrasts
         self.expected = ExpectedGainReward(use.likelihood, self.agent.belief.wanted[0]) if expected else None
@@ -112,7 +113,7 @@ class VsOED:
         agent, warm = self.agent, self.warm
         self.learner.start_rollout(agent)
         rule = self._learned_rule.action if self._learned_rule else partial(warm_action, self.simulator.problem)
-        spread = 2 * torch.rand(count, 1, device=agent.reach.device) if self.vary_exploration else 1.0
+        spread = 2 * agent.reach.new_empty(count, 1).uniform_() if self.vary_exploration else 1.0
 
         def act(state: State, posteriors: Posteriors | None, past: Tensor) -> Proposal:
             if warm and posteriors is not None:
@@ -157,7 +158,7 @@ class VsOED:
         """The stages share one encoder and only the last is scored, so late ones count more as a run goes on."""
         if self.settings.encoder.kind != "attention":
             return 1.0
-        weights = 1 + 10 * self.progress * torch.linspace(0, 1, log_q.shape[1], device=log_q.device) ** 4
+        weights = 1 + 10 * self.progress * torch.linspace(0, 1, log_q.shape[1], device=log_q.device).float() ** 4
         return weights / weights.mean()
 
     @torch.no_grad()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from numbers import Integral
 from typing import Literal
 
 import torch
@@ -98,7 +99,7 @@ def plume(
     """
     if solver not in ("quadrature", "surrogate"):
         raise vsoed.InputError(f'solver is {solver!r}; use "quadrature" or "surrogate".')
-    if isinstance(horizon, int) and horizon * INTERVAL > field.FLUX_TIME + 1e-9:
+    if isinstance(horizon, Integral) and horizon * INTERVAL > field.FLUX_TIME + 1e-9:
         raise vsoed.InputError(f"horizon is {horizon}, but the plume is defined for 20 experiments at most.")
     concentration: Concentration = field.concentration
     flux: Flux = field.flux

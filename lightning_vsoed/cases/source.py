@@ -1,8 +1,9 @@
 """Case 1: finding sources in the plane from the log of their summed intensity."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -39,10 +40,10 @@ def source_model(count: int, prior: Any, hints: bool, **declared: Any) -> vsoed.
 
 
 def source_counts(sources: int | Sequence[int]) -> list[int]:
-    counts = list(sources) if isinstance(sources, Sequence) else [sources]
-    if len(counts) > 6 or not all(isinstance(count, int) and 1 <= count <= 6 for count in counts):
+    counts = list(sources) if isinstance(sources, Iterable) else [sources]
+    if len(counts) > 6 or not all(isinstance(count, Integral) and 1 <= count <= 6 for count in counts):
         raise vsoed.InputError(f"sources is {sources!r}; give a number from 1 to 6, or a list of them.")
-    return counts
+    return [int(count) for count in counts]
 
 
 def source(sources: int | Sequence[int] = 2, horizon: int = 30, hints: bool = True) -> vsoed.Problem:

@@ -31,7 +31,7 @@ class ActionMixture:
             index = action[..., slot].long()
             if (pool := self.pools.get(slot)) is not None:
                 wanted, index = index, torch.searchsorted(pool, index).clamp(max=len(pool) - 1)
-                terms = terms - 1e4 * (pool[index] != wanted)[..., None]  # replayed from another pool
+                terms = terms - 1e4 * (pool[index] != wanted)[..., None].float()  # replayed from another pool
             # Several actions for each state gather along the last axis, so that the table is not repeated.
             index = index.reshape(-1, *log_probs.shape[:-2]).movedim(0, -1)[..., None, :]
             chosen = log_probs.gather(-1, index.expand(*log_probs.shape[:-1], -1))
@@ -69,7 +69,7 @@ class ActionMixture:
     def draws(self, count: int, temperature: float = 1.0) -> Tensor:
         """``[count, ..., slots]``, spread evenly over the components."""
         shape, device = self.log_weight.shape[:-1], self.mean.device
-        levels = (torch.arange(count, device=device) + torch.rand(*shape, 1, device=device)) / count
+        levels = (torch.arange(count, device=device) + self.mean.new_empty(*shape, 1).uniform_()) / count
         mode = torch.searchsorted(_tempered(self.log_weight, temperature).cumsum(-1)[..., :-1].contiguous(), levels)
         mean, log_scale = (
             x.gather(-2, mode[..., None].expand(*mode.shape, x.shape[-1])) for x in (self.mean, self.log_scale)

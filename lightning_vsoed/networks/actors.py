@@ -162,7 +162,7 @@ class StochasticActor(nn.Module):
                 own = (own * (-log_scale[..., slot, None]).exp()) @ self.row_keys[str(slot)](pools.get(slot)).T
                 mask = mask[..., pools[slot]] if slot in pools else mask
             elif not choice.labelled:  # a heavy-tailed bell over the ranks makes neighbouring numbers alike
-                ranks = reach * torch.linspace(-1, 1, own.shape[-1], device=own.device)
+                ranks = reach * torch.linspace(-1, 1, own.shape[-1], dtype=own.dtype, device=own.device)
                 z = (ranks - mean[..., slot, None]) / (3 * log_scale[..., slot, None].exp())
                 own = own - 2 * (z.square() / 4).log1p()
             choices[slot] = own.masked_fill(~mask[..., None, :], -1e9).log_softmax(-1)
@@ -174,7 +174,7 @@ class StochasticActor(nn.Module):
             log_scale = _prepended(torch.full_like(best, -7.0), log_scale)
             for slot, own in choices.items():
                 choices[slot] = _prepended(
-                    -1e9 * (torch.arange(own.shape[-1], device=own.device) != best[..., slot, None]), own
+                    -1e9 * (torch.arange(own.shape[-1], device=own.device) != best[..., slot, None]).float(), own
                 )
         return ActionMixture(log_softmax(weight), mean, log_scale, self.continuous, choices, pools)
 

@@ -12,7 +12,7 @@ from .actors import DeterministicActor, StochasticActor
 from .belief import Belief, SharedBelief, StagewiseBelief, State
 from .encoders import EncoderMemory
 from .heads import Posteriors
-from .layers import reserve, shuffled_levels
+from .layers import float32_weights, reserve, shuffled_levels
 from .rounds import pending_summary
 from .settings import AgentSpec
 
@@ -30,6 +30,7 @@ class Agent(nn.Module):
     noise: Tensor
     temperature: Tensor
 
+    @float32_weights()
     def __init__(self, spec: AgentSpec) -> None:
         super().__init__()
         self.spec = spec

@@ -26,7 +26,7 @@ class DiscreteMixture:
         columns = dict(zip(self._smooth_columns(), smooth.unbind(-1), strict=True))
         for column, index in indices.items():
             count = self.log_masses[column].shape[1]
-            columns[column] = (index - (count - 1) / 2) * level_spacing(count)
+            columns[column] = (index.float() - (count - 1) / 2) * level_spacing(count)
         return torch.stack([columns[column] for column in range(self.size)], -1)
 
     def log_prob(self, z: Tensor) -> Tensor:
@@ -78,7 +78,9 @@ class DiscreteHead(nn.Module):
         ):
             # Neighbouring values are often alike, so free logits are added to a bell over the values.
             centre, log_scale, logits = own.split([1, 1, count], 1)
-            levels = (torch.arange(count, device=out.device)[:, None] - (count - 1) / 2) * level_spacing(count)
+            levels = (
+                torch.arange(count, dtype=out.dtype, device=out.device)[:, None] - (count - 1) / 2
+            ) * level_spacing(count)
             bell = ((levels - centre) * (-2 * log_scale).clamp(-4, 7).exp()).square()
             log_masses[column] = (logits - 4 * (bell / 8).log1p()).log_softmax(1)
         return DiscreteMixture(self.continuous(hidden, anchors), log_masses, self.size)

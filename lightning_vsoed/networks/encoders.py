@@ -121,7 +121,7 @@ class AttentionEncoder(nn.Module):
         """``[batch, k, size]`` -> the encodings after 0 to k experiments."""
         stages = torch.arange(features.shape[1] + 1, device=features.device).float()[:, None]
         sums, rows = self._embed(features, F.pad(features, (0, 0, 1, 0))[:, :-1], stages[:-1])
-        unseen = (stages < stages.T) * -1e9
+        unseen = (stages < stages.T).float() * -1e9
         rows = [F.pad(x, (0, 0, 1, 0)) for x in rows]
         rows += [F.pad(self.grid.evidence(features), (0, 0, 1, 0)).cumsum_(1)] if self.grid else []
         return self._read(F.pad(sums.cumsum(1), (0, 0, 1, 0)), rows, stages, unseen)
@@ -132,7 +132,7 @@ class AttentionEncoder(nn.Module):
         if self.looks:
             shapes += [(HEADS, self.horizon + 1, KEYS)] * 2 + [(self.horizon + 1, self.raw)]
         shapes += [(1, len(self.grid.points))] if self.grid else []
-        return EncoderMemory(0, [torch.zeros(batch, *shape, device=device) for shape in shapes])
+        return EncoderMemory(0, [torch.zeros(batch, *shape, dtype=torch.float32, device=device) for shape in shapes])
 
     def extend(self, memory: EncoderMemory, features: Tensor) -> None:
         """Add the experiments ``[batch, k, size]``."""
@@ -156,7 +156,7 @@ class AttentionEncoder(nn.Module):
 
     def recall_masked(self, sums: Tensor, rows: list[Tensor], stage: Tensor) -> Encoding:
         """The same from a memory's sums and whole rows, of which those after ``stage [1]`` are masked."""
-        unseen = (stage[:, None] < torch.arange(self.horizon + 1, device=stage.device)) * -1e9
+        unseen = (stage[:, None] < torch.arange(self.horizon + 1, device=stage.device)).float() * -1e9
         return self._read(sums, rows, stage[:, None].float(), unseen)
 
     def _clock(self, stages: Tensor, batch: int) -> Tensor:
@@ -246,7 +246,7 @@ class PaddedEncoder(nn.Module):
         return self._encoding(F.pad(row, (0, self.hidden_size - row.shape[1]))[:, None] * (self.seen < stages))
 
     def start(self, batch: int, device: torch.device) -> EncoderMemory:
-        return EncoderMemory(0, [torch.zeros(batch, 1, self.hidden_size, device=device)])
+        return EncoderMemory(0, [torch.zeros(batch, 1, self.hidden_size, dtype=torch.float32, device=device)])
 
     def extend(self, memory: EncoderMemory, features: Tensor) -> None:
         start, memory.stage = memory.stage, memory.stage + features.shape[1]

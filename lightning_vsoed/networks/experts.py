@@ -49,7 +49,7 @@ class Experts(nn.Module):
 def frame_of(sums: Tensor) -> Frame:
     """The standard normal prior with the evidence ``[..., size * (size + 1)]``."""
     size = math.isqrt(sums.shape[-1])
-    sums, unit = sums.unflatten(-1, (size, -1)), torch.eye(size, device=sums.device)
+    sums, unit = sums.unflatten(-1, (size, -1)), torch.eye(size, dtype=sums.dtype, device=sums.device)
     # The slight excess on the diagonal keeps the matrix positive through rounding.
     root = torch.linalg.cholesky_ex(sums[..., :-1] * (1 + 1e-5 * unit) + unit).L
     spread = torch.linalg.solve_triangular(root, unit, upper=False).mT

@@ -120,7 +120,7 @@ class Features(nn.Module):
 
     def at_start(self, history: History) -> Tensor:
         """What stands for the latest experiment before there is one: the context alone, ``[batch, 1, size]``."""
-        features = torch.zeros(len(history), 1, self.size, device=history.designs.device)
+        features = self.reach.new_zeros(len(history), 1, self.size)
         if self.problem.context:
             features[..., self.context] = self._context(history)
         return features

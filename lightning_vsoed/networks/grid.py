@@ -132,13 +132,13 @@ class Grid(nn.Module):
         floor = ((mean.square() / 2).exp() * 0.7 / self.cells).square().clamp(2e-6, 0.1)
         # Factored from the last variable up, the covariance gives the upper triangular spread of a frame.
         spread = torch.linalg.cholesky_ex((covariance + floor.diag_embed()).flip(-1, -2)).L.flip(-1, -2)
-        unit = torch.eye(size, device=z.device)
+        unit = torch.eye(size, dtype=z.dtype, device=z.device)
         return Frame(mean, torch.linalg.solve_triangular(spread, unit, upper=True).mT, spread)
 
     @torch.no_grad()
     def gains(self, weights: Tensor) -> Tensor:
         """Of each scanned design, ``[..., scanned]``: exact for one yes/no result, else as if results were normal."""
-        levels = (torch.arange(DRAWS, device=weights.device) + 0.5) / DRAWS
+        levels = (torch.arange(DRAWS, dtype=weights.dtype, device=weights.device) + 0.5) / DRAWS
         flat = weights.flatten(0, -2)
         drawn = _draw(flat, levels.expand(len(flat), -1))
         *moments, noise = F.embedding_bag(drawn, self.scan, mode="mean").chunk(self.moments, -1)

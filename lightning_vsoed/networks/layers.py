@@ -23,6 +23,17 @@ def weight_allowance(count: int) -> Iterator[None]:
         _allowance.reset(token)
 
 
+@contextmanager
+def float32_weights() -> Iterator[None]:
+    """Build networks in float32 whatever torch's default is. None of a user's functions may run inside."""
+    default = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(default)
+
+
 def reserve(count: int) -> None:
     """Count weights against the allowance before they are allocated."""
     if (left := _allowance.get()) is not None:

@@ -36,8 +36,8 @@ def normals(shape: Sequence[int], even: bool, device: torch.device) -> Tensor:
     """``[rows, count, size]``. With ``even``, each row's draws have the exact mean and, if they can, covariance."""
     rows, count, size = shape
     if not even or not 0 < size < count:
-        return torch.randn(rows, count, size, device=device)
-    drawn = torch.randn(min(rows, 61), count, size, device=device)  # a few sets serve all rows
+        return torch.randn(rows, count, size, dtype=torch.float32, device=device)
+    drawn = torch.randn(min(rows, 61), count, size, dtype=torch.float32, device=device)  # a few sets serve all rows
     drawn = drawn - drawn.mean(1, keepdim=True)
     root = torch.linalg.cholesky_ex(drawn.mT @ drawn / count).L
     drawn = torch.linalg.solve_triangular(root, drawn.mT, upper=False).mT

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..errors import require
+from ..settings import plain
 from .precision import coarse, shown
 
 SLACK = 1e-6  # share of a range by which a recorded design may overstep it, through rounding
@@ -33,7 +34,7 @@ class Space:
 
     def settings(self) -> dict[str, Any]:
         """Its fields as plain data."""
-        return msgspec.to_builtins(dataclasses.asdict(self))  # type: ignore[call-overload]
+        return msgspec.to_builtins(plain(dataclasses.asdict(self)))  # type: ignore[call-overload]
 
     def checked(self) -> "Space":
         """The space that a file's settings give: msgspec checks their types, but does not call ``__init__``."""

@@ -12,13 +12,14 @@ from torch import Tensor
 
 from .. import limits
 from ..errors import require
+from ..settings import plain
 
 Named = dict[str, Tensor]
 
 
 def fill_defaults(spec: Any) -> None:
-    """msgspec leaves unset the fields that an older file lacks, and would leave them out of a comparison."""
-    vars(spec).update({field.name: getattr(spec, field.name) for field in dataclasses.fields(spec)})
+    """Set every field, as plain data. msgspec leaves out those that an older file lacks, and refuses NumPy's types."""
+    vars(spec).update({field.name: plain(getattr(spec, field.name)) for field in dataclasses.fields(spec)})
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from ..networks.agent import Follower
 from ..networks.settings import GridSpec
 from ..problem.trajectories import Trajectories
 from ..seeding import seeded
+from ..settings import plain
 
 if TYPE_CHECKING:
     from .module import VsOEDModule
@@ -67,9 +68,9 @@ class TrajectoryDataModule(LightningDataModule):
         ):
             if value is not None:
                 require_count(value, f"data.{name}", low, high)
-        self._given = batch_size, batches, trajectories, buffer_size
-        self.batches, self.prefill, self.bank_dir = batches or 4, prefill, bank_dir
-        self.validation_trajectories, self.test_trajectories = validation_trajectories, test_trajectories
+        self._given = plain((batch_size, batches, trajectories, buffer_size))
+        self.batches, self.prefill, self.bank_dir = plain((batches or 4, prefill, bank_dir))
+        self.validation_trajectories, self.test_trajectories = plain((validation_trajectories, test_trajectories))
 
     @property
     def module(self) -> "VsOEDModule":

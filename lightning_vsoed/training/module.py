@@ -28,6 +28,7 @@ from ..problem.goal import Goal
 from ..problem.problem import Problem
 from ..problem.trajectories import Trajectories
 from ..seeding import seeded
+from ..settings import plain
 from ..simulation.devices import place_simulator
 from ..simulation.simulator import Simulator
 from . import checkpoint as checkpoints
@@ -96,10 +97,10 @@ class VsOEDModule(SpawnableModule):
         self.automatic_optimization = False
         groups = goal, encoder, posterior, actor, critic, rewards, optimizer
         self._given = Settings(*groups, iterations, warm_start, entropy, auxiliary, seed, lost, fan, noise_correlation)
-        self.iterations, self.seed, self.use_bf16, self.use_compile = iterations, seed, bf16, compile
+        self.iterations, self.seed, self.use_bf16, self.use_compile = plain((iterations, seed, bf16, compile))
         self.problem, self.simulator, self.record = problem, Simulator(problem), RunRecord()
         self.weights = self.simulator.spec.weights(self._given.goal)
-        self.provenance = Provenance(Goal(**self.weights), release=__version__, seed=seed)
+        self.provenance = Provenance(Goal(**self.weights), release=__version__, seed=self.seed)
         self.build(self._given)
 
     def build(self, settings: Settings, grid: GridSpec | None = None) -> None:

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 
 from lightning.pytorch import Trainer
 
+from ..settings import plain
+
 CURVE_POINTS = 400
 LIGHTNING_DEFAULT_EPOCHS = 1000  # what a Trainer with no limit gives itself
 
@@ -40,7 +42,7 @@ class RunRecord:
         if trainer.max_epochs not in (None, -1, LIGHTNING_DEFAULT_EPOCHS):
             counts.append((trainer.max_epochs or 0) * int(trainer.num_training_batches))
         if counts or seconds:
-            self.max_iterations, self.max_seconds = min(counts, default=None), seconds
+            self.max_iterations, self.max_seconds = plain((min(counts, default=None), seconds))
         elif not self.max_iterations and not self.max_seconds:
             self.max_iterations = default_iterations
 

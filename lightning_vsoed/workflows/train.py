@@ -19,6 +19,7 @@ from ..advisors.policy import Policy
 from ..errors import InputError, VsOEDWarning, require
 from ..files import StrPath
 from ..problem.problem import Problem
+from ..settings import plain
 from ..simulation.checker import check_simulator
 from ..training.data import TrajectoryDataModule
 from ..training.module import VsOEDModule
@@ -91,6 +92,7 @@ def train(
         devices: How many GPUs, or which; on the CPU, how many processes. Several work from a notebook too.
         settings: Arguments of :class:`VsOEDModule`, such as ``goal={"prediction": 1}`` or ``seed=1``.
     """
+    minutes, iterations, devices = plain((minutes, iterations, devices))
     require(minutes is None or 0 < minutes < 1e7, f"minutes is {minutes}; it must be above 0.")
     if iterations is not None:
         settings["iterations"] = iterations
