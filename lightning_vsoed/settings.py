@@ -36,7 +36,7 @@ def merged(lower: Mapping[str, Any], upper: Mapping[str, Any]) -> dict[str, Any]
 def as_settings(kind: type[Group], given: Any, name: str) -> Group:
     """A group of settings of the dataclass ``kind``, from one of that kind, from a dict, or from ``None``."""
     if isinstance(given, kind):
-        return plain(given)
+        return given
     require(isinstance(given, Mapping | None), f"{name} must be a dict of settings, not {given!r}.")
     known = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
     for key in given or {}:

@@ -114,7 +114,7 @@ def test_callbacks_take_numpy_scalars(tmp_path):
 
 def test_planning_and_live_experiments_take_numpy_scalars():
     def run(n):
-        planner = vsoed.Planner(problem_with(n), **n({"goal": {"parameters": 1.0}, "particles": 128, "seed": 2}))
+        planner = vsoed.Planner(problem_with(n), **n({"particles": 128, "seed": 2}))
         experiment = planner.with_horizon(n(3)).start(until=n({"a": 0.125}))
         experiment.tell(n({"y": True}), n({"x": 0.5}))
         posterior = experiment.posterior()

@@ -140,9 +140,10 @@ class Settings:
     def __post_init__(self) -> None:
         adopt_former_fields(self, "")
         for field in dataclasses.fields(self):
-            given, kind = getattr(self, field.name), field.type
-            is_group = isinstance(kind, type) and dataclasses.is_dataclass(kind)
-            object.__setattr__(self, field.name, as_settings(kind, given, field.name) if is_group else plain(given))
+            value = getattr(self, field.name)
+            if dataclasses.is_dataclass(field.default):
+                value = as_settings(type(field.default), value, field.name)
+            object.__setattr__(self, field.name, plain(value))
         require_count(self.iterations, "iterations", 1, limits.BANK)
         require_within(self.warm_start, "warm_start", high=1)
         require_within(self.lost, "lost", high=0.25)

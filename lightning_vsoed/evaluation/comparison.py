@@ -59,7 +59,7 @@ class Comparison(dict[str, Any]):
         return cls(
             measure=own["measure"],
             horizon=horizon,
-            baseline_iterations=iterations,
+            baseline_iterations=int(iterations),
             subject=subject,
             greedy=None if "greedy" not in scores else "planner" if planned else "policy",
             scores=scores,

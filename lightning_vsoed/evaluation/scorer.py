@@ -10,6 +10,7 @@ from ..live.advisor import Advisor
 from ..live.contract import Judge
 from ..problem.trajectories import Trajectories
 from ..seeding import seeded
+from ..settings import plain
 from ..simulation.simulator import Simulator
 from .adaptive import adaptive_terms
 from .metrics import ContrastiveBounds, Estimate, MeanWithError, Terms, VariationalBound, model_entropy, overconfident
@@ -37,7 +38,7 @@ class Scorer:
         patient: bool = False,
         guide: Advisor | None = None,
     ) -> None:
-        self.simulator, self.weights, self.contrasts = simulator, weights, contrasts
+        self.simulator, self.weights, self.contrasts = simulator, weights, plain(contrasts)
         self.adaptive, self.patient, self.guide, self.rescued = adaptive, patient, guide, False
         horizon = simulator.problem.horizon
         self.curve_stages = stages if not contrasts else list(range(1 if by_stage else horizon, horizon + 1))
