@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import limits
+from ..design.checks import check_designs, is_check, require_share
 from ..design.fantasies import with_fantasies
 from ..design.hints import hinted_designs
 from ..design.search import best_designs
@@ -18,6 +19,7 @@ from ..inference.cache import ParticleCache
 from ..inference.likelihood import CHUNK, likelihoods_of, why_no_likelihood
 from ..inference.particle_set import SURPRISING, UNEXPLAINED, UNREACHED
 from ..inference.particles import PARTICLES, ParticleFilter, Particles
+from ..inference.predictive import ParticlePredictive
 from ..live.advisor import Advisor
 from ..live.checks import Diagnosis, RefusedResult
 from ..live.contract import AdvisorContract
@@ -56,6 +58,7 @@ class Planner(Advisor):
         goal: A :class:`Goal`, or its weights as a dict. By default the policy's, or else the default goal.
         particles: How many for each model. Time and memory grow in proportion.
         seed: With the history, it fixes the design.
+        checks: The share of the experiments that go where a wrong model would show, such as 0.25.
     """
 
     kind = "planner"
@@ -70,6 +73,7 @@ class Planner(Advisor):
         goal: Goal | Mapping[str, float] | None = None,
         particles: int = PARTICLES,
         seed: int = 0,
+        checks: float = 0.0,
     ) -> None:
         simulator = Simulator(problem)
         why = why_no_likelihood(simulator)
@@ -77,8 +81,9 @@ class Planner(Advisor):
         require(isinstance(policy, Policy | None), f"policy is {policy!r}; give a Policy, such as Policy.load(path).")
         require_count(particles, "particles", 64, limits.BATCH)
         require_count(seed, "seed", 0, 2**63 - 1)
+        require_share(checks)
         super().__init__(simulator.spec)
-        self.problem, self.policy, self.seed = problem, policy, int(seed)
+        self.problem, self.policy, self.seed, self.checks = problem, policy, int(seed), float(checks)
         self.goal = _goal(goal, policy)
         self._weights = self.spec.weights(self.goal)
         if policy is not None:
@@ -118,16 +123,26 @@ class Planner(Advisor):
         return [Diagnosis(row, stage, VERDICTS[int(verdicts[row, stage])]) for row, stage in places]
 
     def duplicates(self, other: AdvisorContract) -> bool:
-        if not isinstance(other, Planner) or other.policy is not self.policy:
+        if not isinstance(other, Planner) or other.policy is not self.policy or other.checks != self.checks:
             return False
         return other.greedy == self.greedy or reach(self.problem) == 1
 
     def believe(self, history: History) -> ParticleBeliefs:
         return ParticleBeliefs(self._particles(history))
 
+    def predictives(self, history: History) -> list[ParticlePredictive]:
+        particles = self._particles(history)
+        return [ParticlePredictive(particles[row : row + 1]) for row in range(len(history))]
+
+    def is_check(self, stage: int) -> bool:
+        return is_check(stage, self.horizon, self.checks)
+
     @torch.no_grad()
     def propose(self, history: History) -> Tensor:
         particles = self._particles(history)
+        if self.is_check(history.stage):
+            with seeded(self.seed, history.stage, "check"):
+                return check_designs(particles, history, self.space)
         size = max(1, 2 * CHUNK // particles.filter.count)
         with unvalidated():
             rows = [slice(first, first + size) for first in range(0, len(history), size)]

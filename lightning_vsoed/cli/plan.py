@@ -34,6 +34,7 @@ def add_planner_options(parser: argparse.ArgumentParser) -> None:
     add("--horizon", type=int, help="experiments in all, those in the history included (default: the problem's)")
     add("--goal", action="append", metavar="NAME=WEIGHT", help="of the model, the parameters or the prediction")
     add("--particles", type=int, help="for each model (default 2048)")
+    add("--checks", type=float, default=0.0, metavar="SHARE", help="of experiments that test the model, such as 0.25")
     add("--seed", type=int, default=0)
 
 
@@ -51,5 +52,5 @@ def planner_for(options: argparse.Namespace) -> "Planner":
         goal = config["model"].get("goal")
     effort = {} if options.particles is None else {"particles": options.particles}
     problem = load_problem(config["problem"], config.get("problem_args"))
-    planner = Planner(problem, policy, goal=goal, seed=options.seed, **effort)
+    planner = Planner(problem, policy, goal=goal, seed=options.seed, checks=options.checks, **effort)
     return planner if options.horizon is None else planner.with_horizon(options.horizon)
