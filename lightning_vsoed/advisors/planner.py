@@ -30,6 +30,7 @@ from ..problem.goal import TARGETS, Goal
 from ..problem.problem import Problem
 from ..problem.trajectories import History
 from ..seeding import seeded
+from ..settings import plain
 from ..simulation.simulator import Simulator
 from .planner_beliefs import ParticleBeliefs
 from .planner_proposal import PolicyProposal
@@ -195,6 +196,7 @@ class Planner(Advisor):
 
 
 def _goal(goal: Goal | Mapping[str, float] | None, policy: Policy | None) -> Goal:
+    goal = plain(goal)
     if goal is None:
         return Goal() if policy is None else policy.provenance.goal
     known = isinstance(goal, Mapping) and all(
