@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import csv
 import os
 import re
 import shutil
+from pathlib import Path
 
 import httpx
 import pytest
@@ -39,7 +41,11 @@ line = vsoed.Problem(vsoed.Model(_line, SLOPE), UNIT, 6)
 plates = vsoed.Problem(vsoed.Model(_line, SLOPE), UNIT, 6, batch=3)
 samples = vsoed.Problem(vsoed.Model(_line, SLOPE), {"x": vsoed.Times(0, 1, min_gap=0.1)}, 4, batch=2)
 dosing = vsoed.Problem(
-    vsoed.Model(_dosed, SLOPE), {"dose": vsoed.Interval(0, 2)}, 8, context={"weight": Normal(70.0, 9.0)}
+    vsoed.Model(_dosed, SLOPE),
+    {"dose": vsoed.Interval(0, 2)},
+    8,
+    context={"weight": Normal(70.0, 9.0)},
+    units={"weight": "kg", "dose": "mg"},
 )
 awkward = vsoed.Problem(
     vsoed.Model(_choose, SLOPE),
@@ -56,6 +62,20 @@ items = vsoed.Problem(
     },
     5,
 )
+
+
+class Stepper(vsoed.Advisor):
+    """Quick designs for one interval, which depend on each earlier result and on ``shift``."""
+
+    plans_ahead = True
+
+    def __init__(self, problem, shift=0.0, **options):
+        super().__init__(problem, **options)
+        self.shift = shift
+
+    def propose(self, history):
+        turns = 0.1234567 + self.shift + 0.3 * history.stage + 0.07 * history.observations.nan_to_num().sum((1, 2))
+        return (turns % 1)[:, None]
 
 
 class Direct(httpx.BaseTransport):
@@ -85,6 +105,28 @@ class Client(httpx.Client):
         answer = self.delete(f"/experiments/a/results/{stage}")
         assert answer.status_code == status, answer.text
         return answer.json()
+
+    def runs(self, name="a"):
+        return self.get(f"/experiments/{name}/runs").json()
+
+    def save(self, run, observation, status=200, name="a", **more):
+        body = {"version": run["version"], "observation": observation} | more
+        answer = self.put(f"/experiments/{name}/runs/{run['id']}", json=body)
+        assert answer.status_code == status, answer.text
+        return answer.json()
+
+    def take_back(self, run, status=204, **query):
+        answer = self.delete(f"/experiments/a/runs/{run['id']}", params={"version": run["version"]} | query)
+        assert answer.status_code == status, answer.text
+        return answer.text
+
+
+def rows(name="a"):
+    return list(csv.DictReader(Path(f"lab/{name}.csv").read_text("utf-8-sig").splitlines()))
+
+
+def column(heading, name="a"):
+    return [row[heading] for row in rows(name)]
 
 
 @contextlib.contextmanager

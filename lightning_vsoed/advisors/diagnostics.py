@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..live.checks import Diagnosis, RefusedResult
+from ..live.checks import Diagnosis, RefusedResult, unusual_context
 from ..networks.agent import Agent
 from ..problem.precision import shown
 from ..problem.trajectories import History
@@ -137,11 +137,7 @@ def _out_of_range(agent: Agent, history: History) -> Iterator[Diagnosis]:
     for row, stage, i in outside.nonzero()[:MOST].tolist():
         text = _outside(columns(spec.observations)[i], seen[row, stage, i], features.lowest[i], features.highest[i])
         yield Diagnosis(row, stage, f"{text.replace('outside the', 'far outside the')} Check its unit; {UNRELIABLE}")
-    low, high = torch.tensor(spec.context_range, dtype=torch.float64).view(-1, 2).T
-    margin = (high - low) / 500  # the range is that of some draws, and falls a little short of a bounded prior's
-    for row, i in ((history.context < low - margin) | (history.context > high + margin)).nonzero()[:MOST].tolist():
-        text = _outside(columns(spec.context)[i], history.context[row, i], low[i], high[i])
-        yield Diagnosis(row, None, f"The context {text} Check its unit; {UNRELIABLE}")
+    yield from unusual_context(spec, history.context)
 
 
 def _outside(name: str, *numbers: Tensor) -> str:

@@ -40,7 +40,7 @@ class Advisor(AdvisorContract):
     def warn(self, history: History) -> None:
         """Give the first few diagnoses as warnings, and those that many histories share only once."""
         alike: dict[str, list[Diagnosis]] = {}
-        for diagnosis in self.diagnose(history):
+        for diagnosis in self.all_diagnoses(history):
             alike.setdefault(diagnosis.text, []).append(diagnosis)
         for (row, stage, text), *others in list(alike.values())[:MOST_WARNINGS]:
             place = f"History {row}" + ("" if stage is None else f", row {stage + 1}") + " (and others)" * bool(others)

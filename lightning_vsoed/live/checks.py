@@ -14,6 +14,8 @@ from ..problem.spec import ProblemSpec
 from ..problem.trajectories import History
 from ..problem.variables import columns, unpack
 
+MOST_UNUSUAL = 100  # values in one batch of contexts that get a warning
+
 
 class Diagnosis(NamedTuple):
     """A warning about one experiment of one history, or with no ``stage`` about all of it."""
@@ -32,6 +34,22 @@ class RefusedResult(InputError):
 
     def __str__(self) -> str:
         return f"History {self.row}, row {self.stage + 1}: {self.text}"
+
+
+def unusual_context(spec: ProblemSpec, context: Tensor) -> list[Diagnosis]:
+    """The values of ``[batch, context]`` that lie outside all of many draws from the context's prior."""
+    low, high = torch.tensor(spec.context_range, dtype=torch.float64).view(-1, 2).T
+    margin = (high - low) / 500  # the draws fall a little short of a bounded prior's ends
+    found = []
+    for row, i in ((context < low - margin) | (context > high + margin)).nonzero()[:MOST_UNUSUAL].tolist():
+        name, least, most = columns(spec.context)[i], float(low[i]), float(high[i])
+        usual = f"{shown(least, most - least, 3)} to {shown(most, most - least, 3)} {spec.unit(name)}".rstrip()
+        text = (
+            f"The context {name} is {float(context[row, i]):.10g}, outside the {usual} that is usual by its prior. "
+            "Check its value and its unit; the design and the posterior may not be reliable."
+        )
+        found.append(Diagnosis(row, None, text))
+    return found
 
 
 def require_possible(spec: ProblemSpec, space: DesignSpace, history: History) -> None:

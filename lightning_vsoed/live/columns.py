@@ -117,6 +117,14 @@ def by_column(given: Mapping[str, Any], wanted: Sequence[Column], role: str) -> 
     return flat
 
 
+def observation_numbers(columns: Sequence[Column], given: Mapping[str, Any] | None, takes_missing: bool) -> list[float]:
+    """A result's numbers, from a user's dict, or from ``None`` for a run that failed."""
+    seen = {column.name: None for column in columns} if given is None else by_column(given, columns, "observation")
+    for column in columns:
+        require(column.name in seen, f"{column.name} is missing. Give its value, or None if that reading was lost.")
+    return [column.number(seen[column.name], ".", takes_missing) for column in columns]
+
+
 def context_numbers(
     columns: Sequence[Column], given: Mapping[str, Any] | None, recorded: Mapping[str, float]
 ) -> list[float]:

@@ -14,7 +14,7 @@ from ..problem.trajectories import History, Trajectories
 from ..problem.variables import columns
 from ..simulation.designer import Designer, Proposal
 from ..simulation.simulator import Simulator
-from .checks import Diagnosis
+from .checks import Diagnosis, unusual_context
 from .columns import context_numbers, history_columns
 from .posterior import Beliefs
 
@@ -121,6 +121,10 @@ class AdvisorContract(ABC):
         if fault := self.space.first_fault(design[:, None]):
             raise InputError(f"{where} at stage {history.stage}: {fault}")
         return design
+
+    def all_diagnoses(self, history: History) -> list[Diagnosis]:
+        """Those that hold for any advisor, and then its own."""
+        return list(dict.fromkeys(unusual_context(self.spec, history.context) + self.diagnose(history)))
 
     def read_context(self, given: Mapping[str, Any] | None, recorded: Mapping[str, float]) -> list[float]:
         """The context's numbers, from a user's dict and from those that a history holds."""

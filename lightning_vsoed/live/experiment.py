@@ -11,11 +11,11 @@ from ..errors import InputError, VsOEDWarning, require, require_count
 from ..files import StrPath
 from ..tables.memory import as_mapping
 from .checks import RefusedResult, require_possible
-from .columns import by_column
+from .columns import by_column, observation_numbers
 from .contract import AdvisorContract
-from .history import Run, read_history, write_history
+from .history import Run, read_history, take_back, write_history
 from .posterior import Posterior
-from .schedule import Schedule
+from .schedule import Schedule, nearest_design
 from .stopping import Until, require_early_posterior
 
 
@@ -136,11 +136,7 @@ class Experiment:
         )
         try:
             index, done = self._done(by_column(design or {}, self._designs, "design"))
-            names = [column.name for column in self._results]
-            seen = dict.fromkeys(names) if observation is None else by_column(observation, self._results, "observation")
-            for name in names:
-                require(name in seen, f"{name} is missing. Give its value, or None if that reading was lost.")
-            run = Run(done, [c.number(seen[c.name], ".", self.advisor.takes_missing) for c in self._results])
+            run = Run(done, observation_numbers(self._results, observation, self.advisor.takes_missing))
         except InputError as error:
             raise InputError(f"history, row {self.stage + 1}: {error}") from None
         before = self._runs[index] if index < len(self._runs) else None
@@ -152,11 +148,10 @@ class Experiment:
         require(self.stage, "There is nothing to undo.")
         last = max(i for i, run in enumerate(self._runs) if run.result is not None)
         index, before = self._earlier[-1] if self._earlier else (last, None)
-        row, later = self._row(self._runs[index]), self._runs[index + 1 :]
-        again = [before or Run(self._runs[index].design, None)] if before or later else []
-        self._accept(self._runs[:index] + again + later, len(self._runs))
+        run = self._runs[index]
+        self._accept(take_back(self._runs, index, before or Run(run.design, None), bool(before)), len(self._runs))
         del self._earlier[-1:]
-        return row
+        return self._row(run)
 
     def posterior(self) -> Posterior:
         """What is known after the experiments so far. It repeats the warnings that bear on it."""
@@ -189,7 +184,7 @@ class Experiment:
             return len(self._runs), part
         asked = [self._runs[i].design for i in places] or self._upcoming(None if given else 1)
         require(asked, "The experiment has finished, so no design was asked. To go on, give design= with the result.")
-        nearest = self._schedule.nearest(part, asked)[0] if given else 0
+        nearest = nearest_design(self._space, part, asked)[0] if given else 0
         whole = [theirs if math.isnan(own) else own for own, theirs in zip(part, asked[nearest], strict=True)]
         return places[nearest] if places else len(self._runs), whole
 
@@ -232,7 +227,7 @@ class Experiment:
         with self._placed(known):
             require_possible(self.advisor.spec, self._space, history)
             whole = self.advisor.takes_missing or all(run.result is not None for run in known)
-            diagnoses = self.advisor.diagnose(history) if whole else []
+            diagnoses = self.advisor.all_diagnoses(history) if whole else []
         texts = [d.text if d.stage is None else f"{known[d.stage].place}: {d.text}" for d in diagnoses]
         for text in (text for text in texts + notes if text not in self.warnings):
             warnings.warn(text, VsOEDWarning, stacklevel=depth)

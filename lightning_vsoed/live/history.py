@@ -6,7 +6,7 @@ import io
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from .. import limits
 from ..errors import InputError, require
@@ -18,6 +18,7 @@ from ..tables.table import Row, Table
 from .columns import Column
 
 PENDING = "(pending)"  # in place of a result that is still to come; the brackets may be left out
+AnyRun = TypeVar("AnyRun")
 
 
 class Run(NamedTuple):
@@ -113,6 +114,12 @@ def read_history(
     for row, text in doubts:
         runs[row.number] = runs[row.number]._replace(doubts=(*runs[row.number].doubts, text))
     return context, list(runs.values())
+
+
+def take_back(runs: Sequence[AnyRun], index: int, pending: AnyRun, handed_out: bool) -> list[AnyRun]:
+    """Undo one result. Its run stays, as ``pending``, if it was handed out or later ones follow it."""
+    later = runs[index + 1 :]
+    return [*runs[:index], *([pending] if handed_out or later else []), *later]
 
 
 def write_history(path: StrPath, columns: Sequence[Column], context: list[float], runs: Sequence[Run]) -> None:

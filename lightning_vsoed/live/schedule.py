@@ -5,11 +5,20 @@ from collections.abc import Sequence
 
 import torch
 
+from ..problem.design import DesignSpace
 from ..problem.trajectories import History
 from .contract import AdvisorContract
 from .history import Run
 
 SAME = 5e-3  # of its range: a design that is this near a planned one is that one, rounded
+
+
+def nearest_design(space: DesignSpace, design: list[float], among: Sequence[list[float]]) -> tuple[int, float]:
+    """The index of the nearest design, and how far it is. A NaN in ``design`` matches anything."""
+    given, others = (torch.tensor(x, dtype=torch.float64) for x in ([design], among))
+    apart = space.apart(given.where(~given.isnan(), others), others)
+    index = int(apart.square().sum(1).argmin())
+    return index, float(apart[index].max())
 
 
 class Schedule:
@@ -47,13 +56,6 @@ class Schedule:
             designs.append(self._propose(longer))
         return designs
 
-    def nearest(self, design: list[float], among: Sequence[list[float]]) -> tuple[int, float]:
-        """The index of the nearest design, and how far it is. A NaN in ``design`` matches anything."""
-        given, others = (torch.tensor(x, dtype=torch.float64) for x in ([design], among))
-        apart = self.advisor.space.apart(given.where(~given.isnan(), others), others)
-        index = int(apart.square().sum(1).argmin())
-        return index, float(apart[index].max())
-
     def _rest_of_round(self, runs: Sequence[Run]) -> list[list[float]]:
         """What is left of the round as it was planned, if its runs so far are planned ones in any order."""
         start = len(runs) - len(runs) % self.batch
@@ -61,7 +63,7 @@ class Schedule:
             return []
         planned = self.following(runs[:start], min(self.batch, self.advisor.horizon - start))
         for run in runs[start:]:
-            index, distance = self.nearest(run.design, planned)
+            index, distance = nearest_design(self.advisor.space, run.design, planned)
             if distance > SAME:
                 return []
             planned.pop(index)

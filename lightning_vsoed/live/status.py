@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 from ..errors import VsOEDWarning
+from ..problem.design import DesignSpace
 from .contract import why_no_posterior
 from .experiment import Experiment
 
@@ -30,10 +31,10 @@ def status(
     }
 
 
-def shown_design(experiment: Experiment, design: dict[str, Any]) -> dict[str, str]:
+def shown_design(space: DesignSpace, design: dict[str, Any]) -> dict[str, str]:
     """Each value with the digits that its range calls for."""
-    spaces = {name: part.space for part in experiment.advisor.space.parts for name in part.names}
-    chosen = {part.names[0] for part, _ in experiment.advisor.space.choices}
+    spaces = {name: part.space for part in space.parts for name in part.names}
+    chosen = {part.names[0] for part, _ in space.choices}
     return {name: str(value) if name in chosen else spaces[name].show(value) for name, value in design.items()}
 
 
@@ -43,7 +44,8 @@ def in_words(experiment: Experiment, answer: dict[str, Any]) -> str:
     pending = experiment.pending
     first = stage + 1 + (len(pending) - len(designs) if pending[-len(designs) :] == designs else 0)
     lines = [
-        f"Experiment {number} of {horizon}: " + ", ".join(map(" = ".join, shown_design(experiment, design).items()))
+        f"Experiment {number} of {horizon}: "
+        + ", ".join(map(" = ".join, shown_design(experiment.advisor.space, design).items()))
         for number, design in enumerate(designs, first)
     ]
     if answer["stopped"]:

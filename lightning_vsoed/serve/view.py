@@ -84,7 +84,7 @@ def view(store: Store, name: str) -> dict[str, Any]:
         "goal": str(experiment.until or ""),
         "pending": len(experiment.pending),
         "design_texts": [texts(design) for design in found["designs"]],
-        "design_digits": [shown_design(experiment, design) for design in found["designs"]],
+        "design_digits": [shown_design(store.advisor.space, design) for design in found["designs"]],
         "context_texts": texts(experiment.context),
         "rows": [texts(row) for row in experiment.history],
         "undone": [{"result": x, "texts": texts(x["design"] | x["observation"])} for x in reversed(undone)],
