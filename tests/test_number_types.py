@@ -119,7 +119,7 @@ def test_planning_and_live_experiments_take_numpy_scalars():
         experiment.tell(n({"y": True}), n({"x": 0.5}))
         posterior = experiment.posterior()
         torch.manual_seed(0)
-        shapes = posterior.sample(n(5), n(0)).shape, posterior.to_dict(n(8), n(0), n(2))["a"].shape
+        shapes = posterior.sample(n(5), n(0)).shape, posterior.to_dict(n(8), n(0), chains=n(2))["a"].shape
         return experiment.ask(n(1)), experiment.history, posterior.summary(n(0.75)), shapes
 
     both_ways(run)
