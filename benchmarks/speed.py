@@ -100,7 +100,7 @@ def training(horizon: int = 30, batch_size: int = 64, iterations: int = 12) -> N
     with tempfile.TemporaryDirectory() as folder:
         problem, data = vsoed.cases.source(horizon=horizon), {"batch_size": batch_size, "batches": 8}
         data["validation_trajectories"] = 2
-        VsOED.settle = lambda self, budget: 0  # it runs once, whatever the run's length
+        VsOED.choose_deployed_noise = lambda self, budget: 0  # it runs once, whatever the run's length
         vsoed.train(problem, iterations=iterations, folder=folder, progress=False, warm_start=0, data=data)
     first, last = spent["training_step"][0], spent["training_step"][-1]
     start, end = sum(first), sum(last)
