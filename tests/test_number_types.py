@@ -114,13 +114,13 @@ def test_callbacks_take_numpy_scalars(tmp_path):
 
 def test_planning_and_live_experiments_take_numpy_scalars():
     def run(n):
-        planner = vsoed.Planner(problem_with(n), **n({"particles": 128, "seed": 2}))
+        planner = vsoed.Planner(problem_with(n), **n({"goal": {"parameters": 1.0}, "particles": 128, "seed": 2}))
         experiment = planner.with_horizon(n(3)).start(until=n({"a": 0.125}))
         experiment.tell(n({"y": True}), n({"x": 0.5}))
         posterior = experiment.posterior()
         torch.manual_seed(0)
         shapes = posterior.sample(n(5), n(0)).shape, posterior.to_dict(n(8), n(0), chains=n(2))["a"].shape
-        return experiment.ask(n(1)), experiment.history, posterior.summary(n(0.75)), shapes
+        return experiment.ask(n(1)), experiment.history, posterior.summary(n(0.75))["parameters"], shapes
 
     both_ways(run)
 
