@@ -155,11 +155,15 @@ def bounds_of(distribution: Distribution) -> tuple[Tensor, Tensor]:
         return low.amin(axis), high.amax(axis)
     if isinstance(distribution, Independent):
         return bounds_of(distribution.base_dist)
-    if type(distribution) is TransformedDistribution and all(t.domain.event_dim == 0 for t in distribution.transforms):
+    if (
+        isinstance(distribution, TransformedDistribution)
+        and type(distribution).support is TransformedDistribution.support
+        and all(t.domain.event_dim == 0 for t in distribution.transforms)
+    ):
         # Its support is the last transform's codomain: the whole line, for a shifted Beta.
         low, high = bounds_of(distribution.base_dist)
         for transform in distribution.transforms:
-            low, high = transform(low), transform(high)
+            low, high = transform(low).double(), transform(high).double()
         return torch.minimum(low, high), torch.maximum(low, high)
     support = support_of(distribution)
     shares = any(support is own for own in (constraints.boolean, constraints.one_hot, constraints.simplex))

@@ -15,20 +15,22 @@ from .readings import MAX_CELLS
 from .spans import TimeSpan
 from .table import Row, Table
 
+MOST_AXES = 10  # a variable's eight, the chains and the rows
 
-def as_array(value: Any) -> np.ndarray:
+
+def as_array(value: Any, depth: int = 0) -> np.ndarray:
     """An array, a tensor, a list or one value. Numbers among other things stay numbers, and a masked one is None."""
     if hasattr(value, "detach"):
         value = value.detach().cpu()
         return (value.float() if value.is_floating_point() and value.itemsize < 4 else value).numpy()
     if not hasattr(value, "dtype"):
-        return _nested(value)
+        return _nested(value, depth)
     array = np.asarray(value)
     if array.dtype.kind in "mM":  # NumPy would give these back as whole nanoseconds
         array = _objects([plain(x) for x in array.flat]).reshape(array.shape)
     if np.ma.is_masked(value):
         array = np.where(np.ma.getmaskarray(value), None, array)  # type: ignore[call-overload]
-    return _nested(array.tolist()) if array.dtype == object and array.ndim == 1 else array
+    return _nested(array.tolist(), depth) if array.dtype == object and array.ndim == 1 else array
 
 
 def plain(value: Any) -> Any:
@@ -122,13 +124,14 @@ def _is_sequence(value: Any) -> bool:
     return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
 
 
-def _nested(value: Any) -> np.ndarray:
+def _nested(value: Any, depth: int) -> np.ndarray:
     """Lists within lists as one array of objects. The shorter ones are filled up with None."""
     if not _is_sequence(value):
         return _objects([value]).reshape(())
     if not any(map(_is_sequence, value)):
         return _objects(value)
-    parts = [as_array(part) for part in value]
+    require(depth < MOST_AXES, f"Lists are nested more than {MOST_AXES} deep. Give numbers, or arrays of them.")
+    parts = [as_array(part, depth + 1) for part in value]
     axes = max(part.ndim for part in parts)
     parts = [part.reshape(part.shape + (1,) * (axes - part.ndim)) for part in parts]
     shape = (len(parts), *np.max([part.shape for part in parts], 0).tolist())
