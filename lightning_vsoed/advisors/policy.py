@@ -17,6 +17,7 @@ from ..simulation.simulator import Simulator
 from .beliefs import NetworkBeliefs
 from .diagnostics import PolicyDiagnostics
 from .file import Provenance, read_policy, write_policy
+from .network_predictive import NetworkPredictive, network_predictives
 from .predictive_check import PredictiveCheck
 
 
@@ -82,6 +83,9 @@ class Policy(Advisor):
 
     def diagnose(self, history: History) -> list[Diagnosis]:
         return self._diagnostics(history)
+
+    def predictives(self, history: History) -> list[NetworkPredictive]:
+        return network_predictives(self.agent, self._diagnostics.check, history)
 
     def judge(self) -> Judge:
         return self.agent.belief

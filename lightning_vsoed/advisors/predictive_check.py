@@ -110,15 +110,18 @@ class PredictiveCheck(nn.Module):
             inputs = state.shape[-1] + embedded(agent.space, design).shape[-1]
             require(inputs == self.scaling.shape[1], "its predictive check does not fit its networks")
 
-    def _terms(self, inputs: Tensor, results: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For each component: its log weight, half the squared distance to it, and its log scale."""
+    def mixture(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Log weights, means and scales of the scaled readings, ``[..., columns, components]`` each."""
         assert self.network is not None
         out = self.network(((inputs - self.scaling[0]) / self.scaling[1]).clamp(-8, 8))
         weight, mean, scale = out.unflatten(-1, (3, self.columns, COMPONENTS)).unbind(-3)
-        scale = 0.02 + F.softplus(2 * scale)
-        mean = mean + torch.linspace(-1, 1, COMPONENTS)
+        return weight.log_softmax(-1), mean + torch.linspace(-1, 1, COMPONENTS), 0.02 + F.softplus(2 * scale)
+
+    def _terms(self, inputs: Tensor, results: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For each component: its log weight, half the squared distance to it, and its log scale."""
+        log_weight, mean, scale = self.mixture(inputs)
         z = (results[..., : self.columns, None].nan_to_num() - mean) / scale
-        return weight.log_softmax(-1), z.square() / 2, scale.log()
+        return log_weight, z.square() / 2, scale.log()
 
     def surprise(self, inputs: Tensor, results: Tensor) -> Tensor:
         """About half the square of the worst reading's standard deviations: ``[...]``, NaN if all are lost."""
@@ -156,6 +159,12 @@ def scaled(agent: Agent, observations: Tensor) -> Tensor:
     """Results as the network predicts them: standardized, with their tails drawn in."""
     features = agent.belief.features
     return (3 * ((observations - features.centre) / (3 * features.scale)).asinh()).float()
+
+
+def unscaled(agent: Agent, results: Tensor) -> Tensor:
+    """The inverse of :func:`scaled`, for the first columns."""
+    centre, scale = (x[: results.shape[-1]] for x in (agent.belief.features.centre, agent.belief.features.scale))
+    return centre + 3 * scale * (results.double() / 3).sinh()
 
 
 def _simulate(agent: Agent, simulator: Simulator, count: int) -> tuple[Tensor, Tensor]:

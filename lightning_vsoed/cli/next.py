@@ -28,6 +28,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "history", nargs="?", help="a table with a row for each experiment so far: CSV, xlsx or Markdown"
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--check-fit", action="store_true", help="give the check of the fit, whatever its verdict")
     parser.add_argument("--level", type=float, default=0.9, help="level of the credible intervals (default 0.9)")
     each = {"action": "append", "metavar": "NAME=VALUE"}
     parser.add_argument("--context", **each, help="what is known beforehand, unless the history has it; once a name")  # type: ignore[arg-type]
@@ -56,6 +57,8 @@ def answer(start: Callable[..., Any], options: argparse.Namespace, output: TextI
     context, until = pairs(options.context, "--context", numbers=False), pairs(options.until, "--until")
     experiment = start(options.history, context=context, until=until)
     found = status(experiment, options.level, count=options.count)
+    if options.check_fit:
+        found |= {"fit": experiment.check_fit(), "checks": [experiment.is_check(own) for own in found["designs"]]}
     print(json.dumps(found) if options.json else in_words(experiment, found), file=output)
     if options.history is None and not options.json:
         header = ",".join(column.name for column in experiment.columns)

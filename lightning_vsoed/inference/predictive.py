@@ -20,7 +20,6 @@ class ParticlePredictive:
 
     def __init__(self, particles: Particles) -> None:
         self.particles, self.history = particles, particles.history
-        self.has_curve = not any(likelihood.reads_history for likelihood in particles.filter.likelihoods)
 
     @torch.no_grad()
     def replicates(self, draws: int, repeats: int, first: int = 0) -> Tensor:
@@ -38,6 +37,10 @@ class ParticlePredictive:
                 for likelihood, values in self._posterior_draws(draws)
             ]
         return torch.cat(parts)
+
+    def curve(self, designs: Tensor, draws: int, repeats: int) -> Tensor | None:
+        ordered = any(likelihood.ordered for likelihood in self.particles.filter.likelihoods)
+        return None if ordered else self.at(designs, draws, repeats)
 
     def _posterior_draws(self, count: int) -> list[tuple[ModelLikelihood, Tensor]]:
         """For each model its share of the draws, ``[1, share, width]``."""

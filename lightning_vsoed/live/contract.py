@@ -1,7 +1,7 @@
 """All that experiments, scores, reports and the server may ask of an advisor."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 from torch import Tensor
@@ -29,6 +29,18 @@ class Judge(Protocol):
 
     def log_priors(self, batch: Trajectories) -> dict[str, Tensor]:
         """By target, the log prior of the truth: ``[batch]``."""
+
+
+class Predictive(Protocol):
+    """The results that the model would give after one history, as ``[draws, repeats, designs, columns]``."""
+
+    from_likelihood: bool  # or else from a network, which predicts each result from the earlier ones
+
+    def replicates(self, draws: int, repeats: int, first: int = 0) -> Tensor:
+        """Of the history's own experiments, from the stage ``first`` on. NaN where it cannot tell."""
+
+    def curve(self, designs: Tensor, draws: int, repeats: int) -> Tensor | None:
+        """At each of ``designs [count, design]``, unless a result depends on more than its design."""
 
 
 class AdvisorContract(ABC):
@@ -95,6 +107,14 @@ class AdvisorContract(ABC):
     def diagnose(self, history: History) -> list[Diagnosis]:
         """What is possible in the histories, but unlike what was expected. It may raise a ``RefusedResult``."""
         return [] if self.posterior_from is None else self.posterior_from.diagnose(history)
+
+    def predictives(self, history: History) -> Sequence[Predictive]:
+        """What the fit of each history is checked against. The list is empty if it cannot simulate results."""
+        return [] if self.posterior_from is None else self.posterior_from.predictives(history)
+
+    def is_check(self, stage: int) -> bool:
+        """Whether this experiment, counted from 0, is meant to test the model and not to learn most."""
+        return False
 
     def judge(self) -> Judge | None:
         """Its posterior's own densities, if it has some. Without them, a score fits densities to its draws."""

@@ -9,10 +9,13 @@ from typing import Any
 from .. import limits
 from ..errors import InputError, VsOEDWarning, require, require_count
 from ..files import StrPath
+from ..problem.trajectories import History
 from ..tables.memory import as_mapping
 from .checks import RefusedResult, require_possible
 from .columns import by_column, observation_numbers
-from .contract import AdvisorContract
+from .contract import AdvisorContract, Predictive
+from .fit import FitCheck, check_fit, looks_at, misfit_warnings
+from .fitted import fitted_results
 from .history import Run, read_history, take_back, write_history
 from .posterior import Posterior
 from .schedule import Schedule, nearest_design
@@ -51,6 +54,7 @@ class Experiment:
         self._earlier: list[tuple[int, Run | None]] = []  # for each result told: its run, and what stood there
         self._runs: list[Run] = []
         self._diagnoses: list[str] = []
+        self._misfit: list[str] = []
         self._met: bool | None = None
         self._accept(runs, 0, depth=4)
         if self.until:  # a rule that cannot be judged is refused now
@@ -159,6 +163,34 @@ class Experiment:
             warnings.warn(text, VsOEDWarning, stacklevel=2)
         return Posterior(self.advisor.spec, self._beliefs(), single=True)
 
+    def check_fit(self) -> FitCheck:
+        """Whether the model fits all the results so far. A right model is flagged in about 5% of experiments.
+
+        The dict has ``fits``; a ``summary``; ``findings``, a sentence for each misfit with its mend, and beside them
+        their ``kinds`` and ``rows``; ``untested``, sentences on what the results cannot show; and a ``p_value``.
+        """
+        runs = self._complete()
+        history, places = self._schedule.history(runs), [run.place for run in runs]
+        return check_fit(self.advisor, history, self._predictive(history), self.advisor.diagnose(history), places)
+
+    def fitted(self, level: float = 0.9) -> dict[str, Any]:
+        """The results beside the fit, as plain lists with ``None`` for what is lost. ``plots.fit`` draws them.
+
+        Each of ``results`` has a ``name``, and for each of ``rows``: ``measured``, ``fitted``, the ends ``low`` and
+        ``high`` of the predictive interval, and ``residuals`` as normal scores. If they depend on one number alone,
+        ``design`` has its ``name``, its ``values`` and a ``grid``, over which each result has a ``curve``.
+        """
+        require(0 < level < 1, f"level is {level}; it must lie between 0 and 1, such as 0.9.")
+        history = self._schedule.history(self._complete())
+        return fitted_results(self.advisor, history, self._predictive(history), level)
+
+    def is_check(self, design: Mapping[str, Any] | None = None) -> bool:
+        """Whether a design that is due is meant to test the model. By default it is the one that ``ask()`` gives."""
+        due = {i: self._space.readable(run.design) for i, run in enumerate(self._runs) if run.result is None}
+        if design not in due.values():
+            due |= dict(enumerate(self.upcoming()[len(due) :], len(self._runs)))
+        return next((self.advisor.is_check(stage) for stage, own in due.items() if design in (None, own)), False)
+
     def save(self, path: StrPath) -> None:
         """Write the history as CSV, whole or not at all. ``start(path)`` resumes from it."""
         write_history(path, self.columns, self._schedule.context, self._runs)
@@ -193,12 +225,20 @@ class Experiment:
         last = max((i for i, run in enumerate(runs) if run.result is not None), default=-1)
         return [run for run in runs[: last + 1] if run.result is not None or self.advisor.spec.ordered]
 
-    def _beliefs(self) -> Any:
+    def _complete(self) -> list[Run]:
+        """The informative runs, which the advisor must be able to read."""
         runs = self._informative(self._runs)
         require(
             self.advisor.takes_missing or all(run.result is not None for run in runs),
             "An earlier result is still pending, and this policy was trained with none missing. Tell that one first.",
         )
+        return runs
+
+    def _predictive(self, history: History) -> Predictive | None:
+        return next(iter(self.advisor.predictives(history)), None) if history.stage else None
+
+    def _beliefs(self) -> Any:
+        runs = self._complete()
         with self._placed(runs):
             return self.advisor.believe(self._schedule.history(runs))
 
@@ -229,10 +269,19 @@ class Experiment:
             whole = self.advisor.takes_missing or all(run.result is not None for run in known)
             diagnoses = self.advisor.all_diagnoses(history) if whole else []
         texts = [d.text if d.stage is None else f"{known[d.stage].place}: {d.text}" for d in diagnoses]
-        for text in (text for text in texts + notes if text not in self.warnings):
+        # Once a single result has been called surprising, a warning of the whole history would only repeat that.
+        misfit = [] if any(d.stage is not None for d in diagnoses) else self._misfit_warnings(history, known)
+        for text in (text for text in texts + misfit + notes if text not in self.warnings):
             warnings.warn(text, VsOEDWarning, stacklevel=depth)
         # Nothing has changed up to here, since any step above may raise: a filter can turn a warning into an error.
-        self._runs, self._met, self._diagnoses, self.warnings = kept, None, texts, texts + notes
+        self._runs, self._met, self._misfit = kept, None, misfit
+        self._diagnoses, self.warnings = texts + misfit, texts + misfit + notes
+
+    def _misfit_warnings(self, history: History, runs: list[Run]) -> list[str]:
+        if self._runs and not looks_at(history.stage, self.advisor.horizon):
+            return self._misfit
+        predictive = self._predictive(history) if self.advisor.exact_posterior else None
+        return misfit_warnings(self.advisor, history, predictive, [run.place for run in runs]) if predictive else []
 
     def _lost(self, run: Run) -> str | None:
         """A warning of the readings that a run lacks."""

@@ -46,6 +46,7 @@ def in_words(experiment: Experiment, answer: dict[str, Any]) -> str:
     lines = [
         f"Experiment {number} of {horizon}: "
         + ", ".join(map(" = ".join, shown_design(experiment.advisor.space, design).items()))
+        + " (a check of the model)" * experiment.is_check(design)
         for number, design in enumerate(designs, first)
     ]
     if answer["stopped"]:
@@ -54,5 +55,11 @@ def in_words(experiment: Experiment, answer: dict[str, Any]) -> str:
         done = f"All {horizon} experiments are done." if stage == horizon else "No time is left for another experiment."
         lines.append(done + (f" The goal, that {experiment.until}, was not reached." if experiment.until else ""))
     if answer["posterior"] is None:
-        return "\n".join([*lines, f"{why_no_posterior(experiment.advisor)}."])
-    return "\n".join([*lines, f"\nAfter {stage} experiment{'s' * (stage != 1)}:", str(answer["posterior"])])
+        lines.append(f"{why_no_posterior(experiment.advisor)}.")
+    else:
+        lines += [f"\nAfter {stage} experiment{'s' * (stage != 1)}:", str(answer["posterior"])]
+    # What is untested matters when the user is about to stop, and would be noise after every result.
+    fit = answer.get("fit") or experiment.check_fit()
+    if "fit" in answer or not fit["fits"] or not designs:
+        lines.append(f"\n{fit}")
+    return "\n".join(lines)
