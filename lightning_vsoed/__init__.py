@@ -23,6 +23,8 @@ _HOMES = {
     "simulation.checker": ("check",),
     "simulation.surrogate": ("Surrogate",),
     "live.advisor": ("Advisor",),
+    "emulation.emulate": ("emulate", "write_calls_to_run"),
+    "emulation.emulated": ("EmulatedProblem",),
     "live.experiment": ("Experiment",),
     "advisors.planner": ("Planner",),
     "advisors.policy": ("Policy",),
@@ -47,6 +49,7 @@ __all__ = [
     "Choice",
     "ContrastiveBounds",
     "ContrastiveEvaluation",
+    "EmulatedProblem",
     "EtaSchedule",
     "Experiment",
     "ExplorationDecay",
@@ -73,12 +76,14 @@ __all__ = [
     "VsOEDWarning",
     "cases",
     "check",
+    "emulate",
     "evaluate",
     "from_numpy",
     "per_sample",
     "plots",
     "score",
     "train",
+    "write_calls_to_run",
     "write_report",
 ]
 
@@ -99,6 +104,8 @@ if TYPE_CHECKING:
     from . import cases
     from .advisors.planner import Planner
     from .advisors.policy import Policy
+    from .emulation.emulate import emulate, write_calls_to_run
+    from .emulation.emulated import EmulatedProblem
     from .errors import InputError, SimulationError, TrainingError, VsOEDWarning
     from .evaluation import plots
     from .evaluation.metrics import ContrastiveBounds, VariationalBound

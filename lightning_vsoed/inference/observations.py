@@ -22,6 +22,7 @@ from torch.distributions import (
 
 from ..numerics.densities import COUNTS, log_density, log_mass
 from ..numerics.transforms import HALF_LOG_2PI
+from ..problem.dependent import JointResults, Marginal
 from ..problem.distributions import bounds_of, support_of
 from .coupling import coupled_sample, even_normals
 
@@ -71,6 +72,10 @@ def joint_distribution(outputs: Sequence[Output], groups: int, count: int) -> Ob
     """The distribution of independent outputs side by side."""
     plain = []
     for distribution, *rest in outputs:
+        if isinstance(distribution, Marginal):  # the first of those that share a distribution stands for them all
+            if not distribution.start:
+                plain.append(Output(distribution.joint, tuple(distribution.joint.event_shape), rest[1]))  # type: ignore[arg-type]
+            continue
         while type(distribution) is Independent:
             distribution = distribution.base_dist
         plain.append(Output(distribution, *rest))  # type: ignore[arg-type]
@@ -147,6 +152,9 @@ class General(ObservationDistribution):
 
     def _one(self, output: Output, results: Tensor, graded: bool) -> Tensor:
         distribution, nodes = output.distribution, len(results)
+        if isinstance(distribution, JointResults):  # it integrates out lost readings by itself
+            value = results.mT.expand(-1, -1, self.count, -1).reshape(nodes, -1, *output.shape)
+            return distribution.log_prob(value).view(nodes, self.groups, self.count)
         lost = results.isnan()
         some = bool(lost.any())
         results = results.nan_to_num(0.0) if some else results

@@ -112,6 +112,9 @@ class Prior:
                     "distribution over several numbers takes one name.",
                 )
                 self._factors.append(_Marginal(key, given, role))
+        self._list_factors(role)
+
+    def _list_factors(self, role: str) -> None:
         self.variables = tuple(variable for factor in self._factors for variable in factor.variables)
         self.names = [variable.name for variable in self.variables]
         require(len(set(self.names)) == len(self.names), f"{role} has a name twice: {', '.join(self.names)}.")
@@ -125,6 +128,13 @@ class Prior:
     @property
     def dtypes(self) -> dict[str, torch.dtype]:
         return {variable.name: factor.dtype for factor in self._factors for variable in factor.variables}
+
+    def __or__(self, other: "Prior") -> "Prior":
+        """The factors of both."""
+        both = copy.copy(self)
+        both._factors = self._factors + other._factors
+        both._list_factors("The prior")
+        return both
 
     def widened(self) -> "Prior":
         """The same prior in float64."""

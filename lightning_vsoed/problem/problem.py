@@ -11,6 +11,7 @@ from .. import limits
 from ..errors import require, require_count
 from ..tables.cells import tidy
 from .design import DesignSpace
+from .emulation_note import EmulationNote
 from .model import Model, needs, wanted
 from .priors import Prior
 from .samples import Samples
@@ -35,6 +36,9 @@ class Problem:
             such as ``{"answer": ["left", "right", "unsure"]}``.
         units: Of designs, observations and the context, such as ``{"weight": "kg"}``. They are shown, not converted.
     """
+
+    #: Set on a problem from ``emulate``, whose likelihood was learned.
+    emulation: EmulationNote | None = None
 
     def __init__(
         self,

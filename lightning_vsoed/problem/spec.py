@@ -12,6 +12,7 @@ from torch import Tensor
 from .. import limits
 from ..errors import require, require_count, suggest
 from .design import DesignSpace, SpaceSpec
+from .emulation_note import EmulationNote
 from .goal import Goal
 from .possible import Possible
 from .variables import Variable, columns, fill_defaults, width
@@ -76,6 +77,7 @@ class ProblemSpec:
     context_range: tuple[tuple[float, float], ...] = ()  # by column, of the draws that training meets
     possible: tuple[Possible, ...] = ()  # nothing is known of a column that has no entry
     units: tuple[tuple[str, str], ...] = ()  # pairs of a name and its unit
+    emulation: EmulationNote | None = None  # if the likelihood was learned from calls of the simulator
 
     def __post_init__(self) -> None:
         fill_defaults(self)
@@ -133,8 +135,13 @@ class ProblemSpec:
         ]
         same = dataclasses.replace(self, models=(*models, *self.models[len(models) :]))
         same = same if stored.units else dataclasses.replace(same, units=())  # they may be declared later
+        if self.emulation or stored.emulation:
+            # An emulator stands for its simulator, though it may find that a simulator's plain values are counts.
+            alike = columns(self.observations) == columns(stored.observations)
+            same = dataclasses.replace(same, observations=stored.observations) if alike else same
+            same = dataclasses.replace(same, emulation=stored.emulation)
         # As JSON, since a file gives a design's settings back as lists.
-        if len({msgspec.json.encode([x.context, x.observations, x.design]) for x in (self, stored)}) > 1:
+        if len({msgspec.json.encode([x.context, x.observations, x.design]) for x in (same, stored)}) > 1:
             return dataclasses.replace(same, possible=())
         return dataclasses.replace(same, context_range=stored.context_range, possible=stored.possible)
 

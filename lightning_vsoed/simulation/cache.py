@@ -43,7 +43,10 @@ class SimulatorIdentity:
 
     def difference(self, folder: Path) -> str | None:
         """What tells this simulator from the one that filled ``folder``, or ``None`` if nothing does."""
-        stored = _record(folder)
+        return self.difference_from(read_record(folder))
+
+    def difference_from(self, stored: dict[str, Any] | None) -> str | None:
+        """The same for what :func:`read_record` gave."""
         if self.why_unknown or stored is None:
             return self.why_unknown or f"{RECORD} is missing or damaged"
         if stored["settings"] != self.settings:
@@ -70,7 +73,7 @@ class SimulatorIdentity:
         try:
             yield
         finally:
-            after, stored = self._read(), _record(folder)
+            after, stored = self._read(), read_record(folder)
             if stored is not None and not self.why_unknown:
                 paths = before.keys() | after.keys()
                 changes = {path for path in paths if _is_own_state(before.get(path, ""), after.get(path, ""))}
@@ -109,7 +112,8 @@ def _is_own_state(before: str, after: str) -> bool:
     return before != after and not same_array
 
 
-def _record(folder: Path) -> dict[str, Any] | None:
+def read_record(folder: Path) -> dict[str, Any] | None:
+    """The fingerprint of the simulator that filled ``folder``, as plain data."""
     try:
         stored = json.loads((folder / RECORD).read_bytes())
         return {"settings": stored["settings"], "entries": dict(stored["entries"]), "changes": list(stored["changes"])}

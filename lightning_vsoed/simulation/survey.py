@@ -156,4 +156,5 @@ class Survey(Functions):
             context_range=tuple(ranges),
             units=tuple(sorted(problem.units.items(), key=str)),
             possible=union_of_supports(self.possible),
+            emulation=problem.emulation,
         )

@@ -1,0 +1,155 @@
+"""Fitting the network of one model. Short pilot fits choose the scales, the form of the law and the penalty."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..numerics.fitting import minimize
+from ..problem.variables import Named
+from .calls import select
+from .heads import Head
+from .mixture import MixtureForm, ResultColumn
+from .network import NetworkEnsemble
+from .results import Returned
+from .sampler import SamplerHead, richer_forms
+from .solver import SolverHead, scale_choices
+
+SAMPLER_LAYERS, SOLVER_LAYERS = (32, 32), (40, 40, 40)  # a solver's results have no noise to hide the network's error
+BATCH, RATE = 256, 2e-2
+SCALE_STEPS, PILOT_STEPS, STEPS = 500, 1200, 5000
+#: The precisions of a normal prior on the weights that a sampler's pilot tries.
+PRECISIONS = (0.1, 0.7, 5.0)
+REPLICATES = 4  # networks fitted to random halves of the calls, whose spread is the emulator's error
+VALIDATION, MOST_VALIDATION = 0.25, 4000  # the share and the number of calls that judge the pilots
+CLEAR_GAIN = 0.01  # nats for each result, by which a choice must beat a simpler one
+
+
+@dataclass
+class Examples:
+    """Calls by their named inputs, their features ``[features, calls]``, and what they returned."""
+
+    inputs: Named
+    x: Tensor
+    results: dict[str, Returned]
+
+    def __len__(self) -> int:
+        return self.x.shape[1]
+
+    def __getitem__(self, rows: Tensor) -> "Examples":
+        return Examples(
+            select(self.inputs, rows), self.x[:, rows], {name: own[rows] for name, own in self.results.items()}
+        )
+
+    def split(self, count: int) -> tuple["Examples", "Examples"]:
+        """All but ``count`` random calls, and those."""
+        order = torch.randperm(len(self))
+        return self[order[count:]], self[order[:count]]
+
+
+def fit_sampler(
+    head: SamplerHead, choices: list[list[ResultColumn]], examples: Examples, label: str | None
+) -> tuple[SamplerHead, NetworkEnsemble]:
+    """The head that the pilots choose, and its networks: one fitted to all the calls, and then the replicates."""
+    train, validation = examples.split(min(MOST_VALIDATION, round(VALIDATION * len(examples))))
+    heads = [replace(head, form=MixtureForm(tuple(own))) for own in _alternatives(choices)]
+    best = _best_for_each_column(heads, SAMPLER_LAYERS, PRECISIONS[1], train, validation, label)
+    head = replace(head, form=MixtureForm(tuple(heads[i].form.columns[column] for column, i in enumerate(best))))
+
+    chosen: tuple[Tensor, SamplerHead, NetworkEnsemble, int] | None = None
+    for form in (head, *richer_forms(head, len(examples))):
+        networks = _started([form] * len(PRECISIONS), SAMPLER_LAYERS, train)
+        _train(networks, [form], train, PILOT_STEPS, PRECISIONS, label=label)
+        targets = form.targets(validation.results).unbind(-2)
+        losses = torch.stack([sum(form.loss(x, y) for y in targets) for x in networks.predict(validation.x)])
+        losses = losses.nan_to_num(1e6, 1e6) / len(targets)
+        member = int(losses.mean(1).argmin())
+        if chosen is None or _clearly_better(losses[member], chosen[0]):
+            chosen = losses[member], form, networks, member
+    assert chosen is not None
+    _, head, networks, member = chosen
+    return head, _final(networks.copies(member, 1 + REPLICATES), head, examples, PRECISIONS[member], label)
+
+
+def fit_solver(head: SolverHead, examples: Examples, label: str | None) -> tuple[SolverHead, NetworkEnsemble]:
+    """As :func:`fit_sampler`."""
+    train, validation = examples.split(min(MOST_VALIDATION, round(VALIDATION * len(examples))))
+    alternatives = _alternatives(scale_choices(head, examples.results))
+    best = _best_for_each_column(
+        [head.with_scales(x) for x in alternatives], SOLVER_LAYERS, 0.0, train, validation, label
+    )
+    head = head.with_scales([alternatives[i][column] for column, i in enumerate(best)])
+    return head, _final(_started([head] * (1 + REPLICATES), SOLVER_LAYERS, examples), head, examples, 0.0, label)
+
+
+def _alternatives(choices: list[list]) -> list[list]:
+    """The first choice for every column, then the second, and so on. A column with no more choices has its first."""
+    return [[own[i if i < len(own) else 0] for own in choices] for i in range(max(map(len, choices)))]
+
+
+def _best_for_each_column(
+    heads: Sequence[Head], layers: Sequence[int], precision: float, train: Examples, test: Examples, label: str | None
+) -> list[int]:
+    """Which of ``heads``, which differ only in their scales, predicts each column best."""
+    networks = _started(heads, layers, train)
+    if len(heads) > 1:
+        _train(networks, heads, train, SCALE_STEPS, [precision] * len(heads), label=label)
+    pairs = zip(heads, networks.predict(test.x), strict=True)
+    losses = torch.stack([head.column_losses(x, head.targets(test.results)[..., 0, :]) for head, x in pairs], 1)
+    losses = losses.nan_to_num(1e6, 1e6)
+    best = losses.mean(-1).argmin(1).tolist()
+    return [i if _clearly_better(own[i], own[0], errors=1) else 0 for own, i in zip(losses, best, strict=True)]
+
+
+def _clearly_better(losses: Tensor, simpler: Tensor, errors: float = 1.5) -> bool:
+    # A heavy tail gives a few enormous gains, which would swell the standard error as much as the mean.
+    gains = (simpler - losses).clamp(-5, 5)
+    return bool(gains.mean() > max(CLEAR_GAIN, errors * float(gains.std()) / math.sqrt(len(gains))))
+
+
+def _started(heads: Sequence[Head], layers: Sequence[int], examples: Examples) -> NetworkEnsemble:
+    linear, gain = zip(*(head.start(examples.x, head.targets(examples.results)) for head in heads), strict=True)
+    return NetworkEnsemble(torch.stack(linear), torch.stack(gain)[..., None], layers)
+
+
+def _final(
+    networks: NetworkEnsemble, head: Head, examples: Examples, precision: float, label: str | None
+) -> NetworkEnsemble:
+    """A fit to a random half differs from the fit to all by as much as that differs from the truth."""
+    count = len(examples)
+    halves = [torch.randperm(count)[: count // 2][torch.arange(count) % (count // 2)] for _ in range(REPLICATES)]
+    rows = torch.stack([torch.arange(count), *halves])
+    _train(networks, [head], examples, STEPS, [precision] * len(networks), rows, label)
+    return networks
+
+
+def _train(
+    networks: NetworkEnsemble,
+    heads: Sequence[Head],
+    examples: Examples,
+    steps: int,
+    precisions: Sequence[float],
+    rows: Tensor | None = None,
+    label: str | None = None,
+) -> None:
+    """``heads`` has one head for all members, or one for each. ``rows [members, count]`` are each member's calls."""
+    members, calls = len(networks), len(examples)
+    rows = torch.arange(calls).expand(members, -1) if rows is None else rows
+    targets = torch.stack([head.targets(examples.results) for head in heads], -3)  # [..., heads, draws, calls]
+    draws, shape = targets.shape[-2], targets.shape[:-3]
+    # Rows first, so that a minibatch is gathered from contiguous memory.
+    x, targets = examples.x.T.contiguous(), targets.flatten(-3).flatten(0, -2).T.contiguous()
+    first = (torch.arange(members)[:, None] % len(heads)) * draws * calls
+    penalties, batch = torch.tensor(precisions) / (2 * calls * draws), min(BATCH, calls)
+
+    def loss() -> Tensor:
+        chosen = rows.gather(1, torch.randint(calls, (members, batch)))
+        drawn = first + chosen + (calls * torch.randint(draws, chosen.shape) if draws > 1 else 0)
+        outputs = networks(x[chosen].mT).transpose(0, 1).flatten(1)
+        total = heads[0].loss(outputs, targets[drawn.flatten()].T.contiguous().view(*shape, -1)).sum() / batch
+        return total + penalties @ networks.squared_weights() if any(precisions) else total
+
+    limit = math.sqrt(members)
+    minimize(networks.parameters(), loss, steps, rate=RATE, warmup=100, beta2=0.99, max_norm=limit, label=label)
