@@ -11,6 +11,7 @@ __version__ = "0.4.0"
 _HOMES = {
     "errors": ("InputError", "SimulationError", "TrainingError", "VsOEDWarning"),
     "problem.candidates": ("Candidates",),
+    "problem.censored": ("Censored",),
     "problem.choice": ("Choice",),
     "problem.distributions": ("Angle",),
     "problem.goal": ("Goal",),
@@ -46,6 +47,7 @@ __all__ = [
     "Angle",
     "Bank",
     "Candidates",
+    "Censored",
     "Choice",
     "ContrastiveBounds",
     "ContrastiveEvaluation",
@@ -115,6 +117,7 @@ if TYPE_CHECKING:
     from .live.experiment import Experiment
     from .live.posterior import Posterior
     from .problem.candidates import Candidates
+    from .problem.censored import Censored
     from .problem.choice import Choice
     from .problem.distributions import Angle
     from .problem.goal import Goal

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
+from ..problem.censored import Censored
 from ..problem.distributions import ScipyDistribution
 from ..simulation.outputs import realize
 
@@ -42,6 +43,8 @@ def _even_shares(blank: Tensor) -> Tensor:
 
 def coupled_sample(distribution: Distribution, groups: int, strict: bool) -> Tensor:
     """A draw. Samplers that reject have no noise to share; with ``strict`` they are run group by group."""
+    if isinstance(distribution, Censored):
+        return distribution.clip(coupled_sample(distribution.base_dist, groups, strict))
     if isinstance(distribution, ScipyDistribution) and distribution.univariate:
         shape = distribution.batch_shape
         shares = torch.rand(shape[0] // groups, *shape[1:], dtype=torch.float64).clamp(min=1e-12)

@@ -3,16 +3,19 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from ..errors import InputError, require, suggest
+from ..problem.candidates import Candidates
 from ..problem.choice import Choice
 from ..problem.design import DesignSpace
+from ..problem.possible import Censoring
 from ..problem.spec import ProblemSpec
 from ..tables.cells import is_missing, parse_number, tidy, yes_or_no
 from ..tables.memory import spread
 from ..tables.spans import TimeSpan, seconds_per_unit
+from .limit_marks import DetectionLimit, censored_number, detection_limits, read_mark
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,8 @@ class Column:
     kind: str = "real"
     labels: tuple[Any, ...] = ()  # of the values 0, 1, ...
     choice: Choice | None = None
+    censoring: tuple[Censoring, ...] = ()
+    inputs: tuple[tuple[str, float], ...] = ()  # the design and the context, where a limit follows them
 
     @functools.cached_property
     def indices(self) -> dict[str, int]:
@@ -36,6 +41,11 @@ class Column:
             return by_answer if set(by_answer) == {0, 1} and len(self.labels) == 2 else {}
         two_valued = self.kind == "binary" or (self.choice and self.choice.values == (0, 1))
         return {0: 0.0, 1: 1.0} if two_valued else {}
+
+    @functools.cached_property
+    def limits(self) -> tuple[DetectionLimit, ...]:
+        """Beyond which a result is censored. One that follows the design needs :func:`in_experiment` first."""
+        return detection_limits(self.censoring, dict(self.inputs), self.kind == "integer")
 
     def number(self, value: Any, decimal: str = ".", takes_missing: bool = False) -> float:
         """How ``value`` stands in a history matrix. An observation with no result is NaN, where that is taken."""
@@ -54,6 +64,8 @@ class Column:
                 "that means. Fill it in, leave this experiment out, or train again with the default settings.",
             )
             return math.nan
+        if self.role == "observation" and not self.labels and (mark := read_mark(text)):
+            return censored_number(self.name, str(value).strip(), mark, self.limits)
         number = parse_number(text, decimal if isinstance(value, str) else ".")
         if number is None and yes_or_no(text) in self.answers:
             return self.answers[yes_or_no(text)]
@@ -75,6 +87,14 @@ class Column:
             raise InputError(f"{self.name} is {number:g}; it must be yes or no (1 or 0).")
         if self.kind == "integer" and not number.is_integer():
             raise InputError(f"{self.name} is {number:.15g}; it must be a whole number.")
+        for limit in self.limits:
+            if limit.holds(number):
+                return float(limit.stand_in)
+            require(
+                not limit.excludes(number),
+                f'{self.name} is {number:.15g}, beyond the limit of what can be measured. Enter "{limit.text}", or '
+                "change the limit in Censored.",
+            )
         if self.choice and not self.choice.range_fault((self.name,), [number]):
             return self.choice.numbers[self.choice.nearest(number)]
         return number
@@ -84,6 +104,8 @@ class Column:
             return None
         if self.labels:
             return self.labels[int(number)]
+        for limit in (limit for limit in self.limits if limit.holds(number)):
+            return limit.text
         if self.choice:
             return self.choice.values[self.choice.nearest(number)]
         return number if self.kind in ("real", "simplex") else int(number)
@@ -101,7 +123,23 @@ def history_columns(spec: ProblemSpec, space: DesignSpace) -> list[Column]:
         choice = part.space if isinstance(part.space, Choice) else None
         labels = choice.values if choice and choice.labelled else ()
         found += [Column(name, "design", labels=labels, choice=choice) for name in part.names]
-    return found + [Column(name, "observation", v.kind, v.labels) for v in spec.observations for name in v.columns]
+    for variable in spec.observations:
+        for name in variable.columns:
+            censoring = tuple(own for own in spec.censoring if own.name == name)
+            found.append(Column(name, "observation", variable.kind, variable.labels, censoring=censoring))
+    return found
+
+
+def in_experiment(columns: Sequence[Column], known: Sequence[float]) -> list[Column]:
+    """All of a history's ``columns``, with the limits that hold for the context and the design ``known``."""
+    if not any(own.limit and own.limit.slopes for column in columns for own in column.censoring):
+        return list(columns)
+    inputs = {}
+    for column, number in zip(columns, known, strict=False):
+        inputs[column.name] = number
+        if isinstance(column.choice, Candidates):
+            inputs |= dict(zip(column.choice.columns, column.choice.matrix[int(number)].tolist(), strict=True))
+    return [replace(column, inputs=tuple(inputs.items())) if column.censoring else column for column in columns]
 
 
 def by_column(given: Mapping[str, Any], wanted: Sequence[Column], role: str) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from ..files import StrPath
 from ..problem.trajectories import History
 from ..tables.memory import as_mapping
 from .checks import RefusedResult, require_possible
-from .columns import by_column, observation_numbers
+from .columns import by_column, in_experiment, observation_numbers
 from .contract import AdvisorContract, Predictive
 from .fit import FitCheck, check_fit, looks_at, misfit_warnings
 from .fitted import fitted_results
@@ -46,7 +46,9 @@ class Experiment:
             require_early_posterior(advisor)
         self._designs, self._results = ([c for c in self.columns if c.role == r] for r in ("design", "observation"))
         recorded, runs = (
-            ({}, []) if history is None else read_history(history, self.columns, advisor.horizon, advisor.takes_missing)
+            ({}, [])
+            if history is None
+            else read_history(history, self.columns, advisor.horizon, advisor.takes_missing, context)
         )
         self._schedule = Schedule(advisor, advisor.read_context(context, recorded))
         self.context = {c.name: c.show(x) for c, x in zip(self.columns, self._schedule.context, strict=False)}
@@ -140,7 +142,8 @@ class Experiment:
         )
         try:
             index, done = self._done(by_column(design or {}, self._designs, "design"))
-            run = Run(done, observation_numbers(self._results, observation, self.advisor.takes_missing))
+            results = in_experiment(self.columns, self._schedule.context + done)[-len(self._results) :]
+            run = Run(done, observation_numbers(results, observation, self.advisor.takes_missing))
         except InputError as error:
             raise InputError(f"history, row {self.stage + 1}: {error}") from None
         before = self._runs[index] if index < len(self._runs) else None
@@ -197,7 +200,8 @@ class Experiment:
 
     def _row(self, run: Run) -> dict[str, Any]:
         numbers = self._schedule.context + run.design + (run.result or [])
-        return {column.name: column.show(number) for column, number in zip(self.columns, numbers, strict=True)}
+        columns = in_experiment(self.columns, self._schedule.context + run.design)
+        return {column.name: column.show(number) for column, number in zip(columns, numbers, strict=True)}
 
     def _upcoming(self, count: int | None) -> list[list[float]]:
         runs, batch = self._runs, self._schedule.batch

@@ -4,18 +4,19 @@ import csv
 import dataclasses
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from .. import limits
 from ..errors import InputError, require
 from ..files import StrPath, decode, read_bytes, write_whole
-from ..tables.cells import cell_text, is_missing, tidy
+from ..tables.cells import cell_text, is_missing, parse_number, tidy
 from ..tables.flags import Flags
 from ..tables.reader import read_table
 from ..tables.table import Row, Table
-from .columns import Column
+from .columns import Column, by_column, in_experiment
+from .limit_marks import Mark
 
 PENDING = "(pending)"  # in place of a result that is still to come; the brackets may be left out
 AnyRun = TypeVar("AnyRun")
@@ -38,7 +39,7 @@ class _Reader:
         self.table = table = read_table(
             source, "history", names, context, {c.name: c.indices for c in columns if c.labels}
         )
-        self.flags = Flags(table)
+        self.columns, self.flags = columns, Flags(table)
         self.context, self.designs, self.results = (
             [c for c in columns if c.role == role and c.name in table.places]
             for role in ("context", "design", "observation")
@@ -77,14 +78,35 @@ class _Reader:
                 )
         return context
 
-    def read_run(self, row: Row, takes_missing: bool) -> Run:
+    def read_run(self, row: Row, context: list[float], takes_missing: bool) -> Run:
         design = [self.number(row, column, self.cell(row, column)) for column in self.designs]
         texts = [(c, tidy(str(self.cell(row, c)))) for c in self.filled(row, self.results)]
         if texts and all(text in (PENDING, PENDING[1:-1]) and text not in c.indices for c, text in texts):
             return Run(design, None, self.table.where(row))
+        results = in_experiment(self.columns, context + design)[-len(self.results) :]
+        return Run(
+            design, [self.number(row, c, self._result(row, c), takes_missing) for c in results], self.table.where(row)
+        )
+
+    def _result(self, row: Row, column: Column) -> Any:
+        """A result's cell, or what the row's flags say in its place."""
+        cell, side = self.cell(row, column), self.flags.censored_side(row)
+        # Among several results, a flag concerns those that have a limit.
+        others_have_limits = not column.limits and any(other.censoring for other in self.results)
         lost = self.flags.lacks_result(row)
-        result = [self.number(row, c, None if lost else self.cell(row, c), takes_missing) for c in self.results]
-        return Run(design, result, self.table.where(row))
+        if side is None or others_have_limits or (lost and not column.limits):
+            return None if lost else cell
+        number = parse_number(str(cell), self.decimal if isinstance(cell, str) else ".")
+        if number is None and not is_missing(cell):
+            return cell
+        if not side:
+            at_limit = [
+                limit for limit in column.limits if number is not None and limit.agrees_with(Mark(True, (number,)))
+            ]
+            side = ">" if next((limit.upper for limit in (*at_limit, *column.limits)), False) else "<"
+        # A placeholder such as 0 or half the limit says nothing, but a value that could be measured must be the limit.
+        beyond = number is None or any(limit.excludes(number) for limit in column.limits if limit.text[0] == side)
+        return f"{side}limit" if beyond or not column.limits else f"{side}{number}"
 
 
 def history_table(source: Any, columns: Sequence[Column]) -> Table:
@@ -94,7 +116,7 @@ def history_table(source: Any, columns: Sequence[Column]) -> Table:
 
 
 def read_history(
-    source: Any, columns: Sequence[Column], horizon: int, takes_missing: bool
+    source: Any, columns: Sequence[Column], horizon: int, takes_missing: bool, given_context: Any = None
 ) -> tuple[dict[str, float], list[Run]]:
     """The context that a table holds, and its experiments. A row with no design and no result is none."""
     reader = _Reader(source, columns)
@@ -102,7 +124,10 @@ def read_history(
     rows = [
         row for row in table.rows if reader.filled(row, reader.designs + reader.results) and not reader.is_event(row)
     ]
-    runs = {row.number: reader.read_run(row, takes_missing) for row in rows[:horizon]}
+    wanted = [column for column in columns if column.role == "context"]
+    given = by_column(given_context, wanted, "context") if wanted and isinstance(given_context, Mapping) else {}
+    known = [c.number(given[c.name]) if c.name in given else context.get(c.name, math.nan) for c in wanted]
+    runs = {row.number: reader.read_run(row, known, takes_missing) for row in rows[:horizon]}
     if len(rows) > horizon:
         raise InputError(
             f"{table.where(rows[horizon])}: this is experiment {horizon + 1}, but the policy's horizon is {horizon}. "
@@ -137,7 +162,8 @@ def write_history(path: StrPath, columns: Sequence[Column], context: list[float]
         )
     for run in runs or [Run([], [math.nan] * (len(columns) - len(context)))] * bool(context):
         numbers = context + run.design + (run.result or [])
-        cells = [cell_text(column.show(number)) for column, number in zip(columns, numbers, strict=False)]
+        own = in_experiment(columns, context + run.design)
+        cells = [cell_text(column.show(number)) for column, number in zip(own, numbers, strict=False)]
         writer.writerow(cells + [PENDING] * (len(columns) - len(cells)))
     # Without a byte-order mark Excel reads a file in the local code page. Plain ASCII is the same in all of them.
     write_whole(path, text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig"))

@@ -149,6 +149,8 @@ def support_of(distribution: Distribution) -> Any:
 
 def bounds_of(distribution: Distribution) -> tuple[Tensor, Tensor]:
     """The least and the most that each element can be, in shapes that broadcast to a sample's."""
+    if callable(own := getattr(distribution, "bounds", None)):  # as a censored one has
+        return own()
     if isinstance(distribution, MixtureSameFamily):
         parts, axis = distribution.component_distribution, len(distribution.batch_shape)
         low, high = (end.expand(parts.batch_shape + parts.event_shape) for end in bounds_of(parts))

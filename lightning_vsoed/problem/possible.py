@@ -1,5 +1,6 @@
 """The results that a model can give at all, as plain data that a policy file holds."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -36,6 +37,12 @@ class Limit:
         terms = (slope * ROUNDINGS[self.rounding](inputs[name]) for name, slope in self.slopes.items())
         return sum(terms, torch.full_like(like, self.constant))
 
+    def value_and_size(self, inputs: Mapping[str, float]) -> tuple[float, float]:
+        """In one experiment: the limit, NaN if an input is lacking; and the sum of its terms' sizes."""
+        given = {name: torch.tensor(inputs.get(name, math.nan), dtype=torch.float64) for name in self.slopes}
+        terms = [slope * float(ROUNDINGS[self.rounding](given[name])) for name, slope in self.slopes.items()]
+        return self.constant + sum(terms), abs(self.constant) + sum(map(abs, terms))
+
 
 @dataclass(frozen=True)
 class Possible:
@@ -46,3 +53,13 @@ class Possible:
     high: Limit | None = None
     above: bool = False  # whether ``low`` itself is ruled out
     total: bool = False
+
+
+@dataclass(frozen=True)
+class Censoring:
+    """A limit beyond which one column of the observations is not measured."""
+
+    name: str
+    upper: bool
+    limit: Limit | None  # None if it is neither constant nor linear
+    precision: float = 0.0  # the relative error of a limit that has slopes

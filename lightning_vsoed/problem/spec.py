@@ -14,7 +14,7 @@ from ..errors import require, require_count, suggest
 from .design import DesignSpace, SpaceSpec
 from .emulation_note import EmulationNote
 from .goal import Goal
-from .possible import Possible
+from .possible import Censoring, Possible
 from .variables import Variable, columns, fill_defaults, width
 
 Blocks = tuple[tuple[int, ...], ...]  # columns of the parameters, a tuple a block
@@ -76,6 +76,7 @@ class ProblemSpec:
     context: tuple[Variable, ...] = ()
     context_range: tuple[tuple[float, float], ...] = ()  # by column, of the draws that training meets
     possible: tuple[Possible, ...] = ()  # nothing is known of a column that has no entry
+    censoring: tuple[Censoring, ...] = ()
     units: tuple[tuple[str, str], ...] = ()  # pairs of a name and its unit
     emulation: EmulationNote | None = None  # if the likelihood was learned from calls of the simulator
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Multinomial, constraints
 
 from ..errors import SimulationError
+from ..problem.censored import Censored
 from ..problem.distributions import ScipyDistribution, bounds_of, is_scipy, period_of, support_of
 from ..problem.variables import Named, Variable
 
@@ -63,6 +64,8 @@ def realize(outcome: Tensor | Distribution) -> Tensor:
     """A draw of a distribution, NaN in the rows where its arguments are invalid; a tensor as it is."""
     if isinstance(outcome, Tensor):
         return outcome.detach()
+    if isinstance(outcome, Censored):
+        return outcome.clip(realize(outcome.base_dist))
     try:
         return _multinomial_draw(outcome) if type(outcome) is Multinomial else outcome.sample()
     except NotImplementedError as error:

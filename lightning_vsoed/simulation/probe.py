@@ -12,13 +12,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from ..problem.censored import Censored
 from ..problem.distributions import bounds_of, support_of
-from ..problem.possible import ROUNDINGS, Limit, Possible
+from ..problem.possible import Limit, Possible
 from ..problem.precision import LARGE_COUNT, coarse
 from ..problem.trajectories import History
-from ..problem.variables import Named, Variable, pack, unpack, width
+from ..problem.variables import Named, Variable, columns, pack, unpack, width
 from ..seeding import seeded
 from .bank import presimulate
+from .ends import linear_limit
 from .functions import Functions, copies
 from .mixing import as_matrix, require_separate_rows
 from .outputs import Outcomes, realize, realize_all
@@ -156,12 +158,15 @@ class Trace:
         same = (moved - self.observations).abs() <= 1e-2 * self.observations.std((0, 1))
         return bool(same.all(-1).double().mean() < 0.97)
 
+    def known_inputs(self) -> Named:
+        """The design and the context of each experiment by column, ``[rows * stages]``."""
+        inputs = self.functions.problem.design.named(self.designs.flatten(0, 1), torch.float64)
+        context = self.context.repeat_interleave(self.designs.shape[1], 0).unbind(-1)
+        return inputs | dict(zip(columns(self.functions.context), context, strict=True))
+
     def possible(self) -> Iterator[Possible]:
         """The ends of each distribution's support, where they are the same for all parameters."""
-        functions, (rows, stages, _) = self.functions, self.designs.shape
-        inputs = functions.problem.design.named(self.designs.flatten(0, 1), torch.float64)
-        context = self.context.repeat_interleave(stages, 0).unbind(-1)
-        inputs |= dict(zip((c for v in functions.context for c in v.columns), context, strict=True))
+        functions, (rows, stages, _), inputs = self.functions, self.designs.shape, self.known_inputs()
         for variable, seen in zip(
             functions.observations, unpack(functions.observations, self.observations).values(), strict=True
         ):
@@ -192,16 +197,7 @@ class Trace:
             return None
         if (ends == ends[0]).all():
             return Limit(float(ends[0])) if self.whole or float(ends[0]) in (0, 1) else None
-        varying = {name: x.double() for name, x in inputs.items() if x.min() < x.max()}
-        for rounding in ROUNDINGS if self.whole and 0 < len(varying) < len(ends) // 8 else ():
-            matrix = ROUNDINGS[rounding](torch.stack(list(varying.values()), 1))
-            mean, scale = matrix.mean(0), matrix.std(0).clamp(min=1e-300)
-            slopes = torch.linalg.lstsq((matrix - mean) / scale, (ends - ends.mean())[:, None], driver="gelsd")[0][:, 0]
-            slopes = slopes.where(slopes.abs() > 1e-6 * ends.std(), 0.0) / scale
-            if ((matrix - mean) @ slopes + ends.mean() - ends).abs().max() <= 1e-5 * ends.std():
-                weights = {name: slope for name, slope in zip(varying, slopes.tolist(), strict=True) if slope}
-                return Limit(float(ends.mean() - mean @ slopes), weights, rounding)
-        return None
+        return linear_limit(ends, inputs) if self.whole else None
 
 
 def turn_of(variable: Variable) -> float | None:
@@ -219,28 +215,14 @@ def coarse_outcome(outcome: Tensor | Distribution, values: Tensor) -> bool:
     if isinstance(outcome, Distribution):
         if getattr(support_of(outcome), "is_discrete", False):
             return bool(size.max() > LARGE_COUNT)
-        loc, scale = (vars(outcome).get(name, 0) for name in ("loc", "scale"))
+        loc, scale = (
+            vars(outcome.base_dist if isinstance(outcome, Censored) else outcome).get(name, 0)
+            for name in ("loc", "scale")
+        )
         located = isinstance(loc, Tensor) and isinstance(scale, Tensor) and loc.shape == scale.shape
         if located and ((loc.abs() / scale).nanmedian() > 1e5 or not 1e-12 < scale.nanmedian() < 1e12):
             return True
     return any(coarse(a, b) for a, b in zip(size.tolist(), spread.tolist(), strict=True) if b or a > 1e3)
-
-
-def union_of_supports(models: list[list[Possible]]) -> tuple[Possible, ...]:
-    """The results that at least one of the models can give."""
-
-    def widest(limits: list[Limit | None], pick: Any) -> Limit | None:
-        if all(limits) and all(limit and limit.shape == limits[0].shape for limit in limits):  # type: ignore[union-attr]
-            return pick(limits, key=lambda limit: limit.constant)
-        return None
-
-    found = []
-    for first in models[0]:
-        each = [own for model in models for own in model if (own.name, own.total) == (first.name, first.total)]
-        low, high = widest([own.low for own in each], min), widest([own.high for own in each], max)
-        if len(each) == len(models) and (low or high):
-            found.append(Possible(first.name, low, high, all(own.above for own in each), first.total))
-    return tuple(found)
 
 
 def _log_prob(outcome: Any, value: Tensor) -> Tensor:

@@ -12,15 +12,16 @@ from ..errors import SimulationError, VsOEDWarning, require, suggest
 from ..numerics.torch_internals import write_count
 from ..problem.distributions import unvalidated
 from ..problem.model import Model
-from ..problem.possible import Possible
+from ..problem.possible import Censoring, Possible
 from ..problem.problem import Problem
 from ..problem.spec import ModelSpec, ProblemSpec
 from ..problem.variables import Variable
 from ..seeding import seeded
 from .bank import presimulate
+from .ends import censoring_of, shared_censoring, union_of_supports
 from .functions import Functions, copies
 from .outputs import Outcomes, describe, realize, realize_all
-from .probe import Trace, coarse_outcome, turn_of, union_of_supports
+from .probe import Trace, coarse_outcome, turn_of
 
 PROBE = 7  # an odd size, so that no other axis is taken for the batch
 RARE_NOISE_TRIALS = 16_383  # enough to meet noise that observe() draws in one experiment of a thousand
@@ -60,6 +61,7 @@ class Survey(Functions):
         self.in_place = self.coarse = self.narrowed = self.distributions = False
         self.models = [self._call(index, model, count) for index, model in enumerate(problem.models)]
         self.possible: list[list[Possible]] = []
+        self.censoring: list[tuple[Censoring, ...]] = []
         known = [v.name for v in (*self.observations, *self.context, *(v for m in self.models for v in m.parameters))]
         for name in problem.labels:
             hint = suggest(str(name), known)
@@ -129,6 +131,9 @@ class Survey(Functions):
             turns = not model.bank and any(map(turn_of, spec.parameters))
             trace = Trace(self, index, 255 if self.distributions else 63) if self.distributions or turns else None
             self.possible.append(list(trace.possible()) if trace else [])
+            self.censoring.append(
+                tuple(censoring_of(self.observations, trace.found, trace.known_inputs())) if trace else ()
+            )
             if trace and turns:
                 self.models[index] = dataclasses.replace(spec, parameters=trace.periods(spec.parameters))
             if trace and not self.why_implicit:
@@ -156,5 +161,6 @@ class Survey(Functions):
             context_range=tuple(ranges),
             units=tuple(sorted(problem.units.items(), key=str)),
             possible=union_of_supports(self.possible),
+            censoring=shared_censoring(self.censoring, problem.model_names),
             emulation=problem.emulation,
         )

@@ -1,6 +1,6 @@
 """Columns of a history that the problem does not name, but that say how its rows are to be taken.
 
-MDV, EVID, AMT and C are those of the pharmacometric layout, as NONMEM and Monolix read it.
+MDV, EVID, AMT, C, BLQ and CENS are those of the pharmacometric layout, as NONMEM and Monolix read it.
 """
 
 import re
@@ -41,6 +41,15 @@ class Flags:
     def lacks_result(self, row: Row) -> bool:
         """Whether a row's result is a placeholder, such as 0, for a sample that was lost."""
         return bool(self.number(row, "mdv"))
+
+    def censored_side(self, row: Row) -> str | None:
+        """For a row that is flagged as censored: "<", ">", or "" where the flag does not say which."""
+        if any(self.number(row, name) for name in ("blq", "bloq", "bql")):
+            return "<"
+        flag = next((x for name in ("cens", "censor", "censored") if (x := self.number(row, name))), None)
+        if self.number(row, "alq") or (flag and flag < 0):
+            return ">"
+        return "" if flag else None
 
     def doubts(self, rows: list[Row]) -> Iterator[tuple[Row, str]]:
         """Signs that ``rows`` are not all meant for one experiment, each with the first row that shows it."""
