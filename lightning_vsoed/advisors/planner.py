@@ -17,7 +17,7 @@ from ..design.utility import Utility, reach
 from ..errors import require, require_count
 from ..inference.cache import ParticleCache
 from ..inference.likelihood import CHUNK, likelihoods_of, why_no_likelihood
-from ..inference.particle_set import SURPRISING, UNEXPLAINED, UNREACHED
+from ..inference.particle_set import MISSED, SURPRISING, UNEXPLAINED, UNREACHED
 from ..inference.particles import PARTICLES, ParticleFilter, Particles
 from ..inference.predictive import ParticlePredictive
 from ..live.advisor import Advisor
@@ -45,6 +45,7 @@ LEAD_WITH_NUISANCE = -2.0
 CHECK = "Check its value and its unit; if they are right, widen the prior or the noise."
 VERDICTS = {
     SURPRISING: f"the model can hardly explain this result, so the posterior may mislead. {CHECK}",
+    MISSED: "this result favours a mode that the particles cannot find, so the posterior may lack it.",
     UNREACHED: f"the particles cannot explain this result, so the posterior is not reliable from here on. {CHECK}",
     UNEXPLAINED: f"the particles cannot explain this result: no parameters give it and the earlier ones. {CHECK}",
 }
@@ -118,7 +119,7 @@ class Planner(Advisor):
     def diagnose(self, history: History) -> list[Diagnosis]:
         """For each history, its first few surprises and the first result that was too far to follow."""
         verdicts = self._particles(history).verdicts
-        surprising, unreached = verdicts == SURPRISING, verdicts == UNREACHED
+        surprising, unreached = (verdicts == SURPRISING) | (verdicts == MISSED), verdicts == UNREACHED
         named = surprising & (surprising.cumsum(1) <= 3) | unreached & (unreached.cumsum(1) == 1)
         places = named.nonzero().tolist()
         return [Diagnosis(row, stage, VERDICTS[int(verdicts[row, stage])]) for row, stage in places]

@@ -45,5 +45,5 @@ class ParticleCache:
     def _trim(self, others: list[Particles]) -> None:
         self.recent, room = [], KEPT_BYTES
         for known in others[:KEPT]:
-            room -= sum(x.nbytes for own in known.sets for x in vars(own).values())
+            room -= sum(x.nbytes for own in (*known.sets, *known.reserves) for x in vars(own).values())
             self.recent += [known] if room > 0 else []

@@ -37,7 +37,7 @@ class Coordinates:
         self.whole, self.fixed = table[:, 2].bool(), table[:, 3].bool()
         self.smooth = ~self.whole & ~self.fixed
         #: Coordinates with different numbers here are independent under the prior.
-        self.factor = table[:, 4, 0].long()
+        self.factor, self.factors = table[:, 4, 0].long(), len(factors)
         #: The coordinates that are on a log scale, and the ends of their half-lines.
         self.logs = ((self.low.isfinite() != self.high.isfinite()) & self.smooth).nonzero()[:, 0]
         self.half_lines = self.low[self.logs], self.high[self.logs]
@@ -84,12 +84,17 @@ class Coordinates:
 
     def log_prior(self, points: Tensor, draws: Tensor) -> Tensor:
         """Of the points, ``[batch, count]``, without the ``fixed`` coordinates."""
-        model, total = self.likelihood.model, self.log_jacobian(points)
+        return self.log_factors(points, draws).sum(1)
+
+    def log_factors(self, points: Tensor, draws: Tensor) -> Tensor:
+        """The same for each independent factor of the prior, ``[batch, factors, count]``."""
+        model, terms = self.likelihood.model, points.new_zeros(len(points), self.factors, points.shape[2])
         values = {name: x.flatten(0, 1) for name, x in unpack(self.variables, draws).items()}
-        for prior in (model.prior, model.nuisance):
-            if prior.variables:
-                total += prior.log_prob(values, total.numel(), regular=True).view_as(total)
-        return total.nan_to_num_(-math.inf, -math.inf, -math.inf)
+        for factor, own in enumerate(model.prior.log_probs(values) + model.nuisance.log_probs(values)):
+            if own is not None:
+                terms[:, factor] = own.view(len(points), -1)
+        terms.index_add_(1, self.factor[self.logs], points[:, self.logs])
+        return terms.nan_to_num_(-math.inf, -math.inf, -math.inf)
 
 
 def _ends(variable: Variable) -> list[list[float]]:

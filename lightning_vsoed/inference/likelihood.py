@@ -1,5 +1,6 @@
 """One model's explicit likelihood, for a batch of histories with parameter draws of their own."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Literal
@@ -11,7 +12,7 @@ from torch.distributions import Distribution
 from ..errors import require
 from ..problem.distributions import unvalidated
 from ..problem.trajectories import History
-from ..problem.variables import Named, pack, unpack
+from ..problem.variables import Named, columns, pack, unpack, width
 from ..seeding import seeded
 from ..simulation.outputs import realize
 from ..simulation.simulator import Simulator
@@ -52,6 +53,24 @@ class ModelLikelihood:
         self.ordered = self.reads_history or "stage" in self.model.observe_wants
         self._result_dtypes: dict[str, torch.dtype] = {}
 
+    def widened(self) -> "ModelLikelihood":
+        """The same in float64, if the simulator takes that and agrees with itself on the pilot; or else this one."""
+        if self.model.dtype == torch.float64:
+            return self
+        wide = copy.copy(self)
+        wide.model, wide._result_dtypes = self.model.widened(), {}
+        wide.dtypes = wide.model.prior.dtypes | wide.model.nuisance.dtypes
+        pilot = self.simulator.pilot()
+        pilot = pilot[pilot.model == self.index][:64]
+        sizes = width(self.model.prior.variables), width(self.model.nuisance.variables)
+        truths = torch.cat([pilot.parameters[:, : sizes[0]], pilot.nuisance[:, : sizes[1]]], 1)[:, None]
+        history = pilot.history(min(3, self.simulator.problem.horizon))
+        try:
+            close = (wide.log_prob(truths, history) - self.log_prob(truths, history)).abs() < 1
+        except (RuntimeError, TypeError, ValueError):  # such as a product with a matrix in float32
+            return self
+        return wide if close.double().mean() > 0.9 else self
+
     def prior_draws(self, count: int) -> Tensor:
         """``[count, width]`` in float64."""
         return pack(self.variables, self.model.sample(count), torch.empty(count))
@@ -86,11 +105,14 @@ class ModelLikelihood:
 
         A draw that cannot give the history gets ``IMPOSSIBLE`` or less.
         """
-        return self.split_log_prob(draws, history, 0)[1]
+        return self.split_log_prob(draws, history, 0)[1].nan_to_num_(-math.inf, -math.inf, -math.inf)
 
     @torch.no_grad()
     def split_log_prob(self, draws: Tensor, history: History, split: int, start: int = 0) -> Tensor:
-        """Of the experiments from ``start`` up to ``split``, and of the rest: ``[2, batch, count]`` in float64."""
+        """Of the experiments from ``start`` up to ``split``, and of the rest: ``[2, batch, count]`` in float64.
+
+        It is NaN where the simulator gave a NaN.
+        """
         count = draws.shape[1]
         totals = draws.new_zeros(2, len(draws), count, dtype=torch.float64)
         block = 1 if self.ordered else max(1, min(CHUNK // count, history.stage - start))
@@ -110,7 +132,23 @@ class ModelLikelihood:
                     for total, part in zip(totals[:, rows], (terms[:, :before], terms[:, before:]), strict=True):
                         if part.shape[1]:
                             total += part.sum(1, dtype=torch.float64)
-        return totals.nan_to_num_(-math.inf, -math.inf, -math.inf)
+        return totals
+
+    def explain_nan(self, draws: Tensor, history: History) -> str:
+        """Where the likelihood of one history is NaN among ``draws [1, count, width]``, as a message."""
+        undefined = self.split_log_prob(draws, history, 0)[1].isnan()[0]
+        draw = draws[:, undefined.long().argmax(), None]
+        nan_from = (self.split_log_prob(draw, history.before(k + 1), k, k)[1].isnan() for k in range(history.stage))
+        stage = next((k for k, own in enumerate(nan_from) if own), history.stage - 1)
+        names = [*columns(self.variables), *self.simulator.problem.design.names]
+        values = zip(names, [*draw.flatten().tolist(), *history.designs[0, stage].tolist()], strict=True)
+        inputs = [f"{name}={value:.6g}" for name, value in values]
+        of_model = f' of "{self.simulator.spec.models[self.index].name}"' if len(self.simulator.spec.models) > 1 else ""
+        return (
+            f"observe(){of_model} returned NaN, or a distribution with invalid arguments, for parameters that the "
+            f"results allow, such as {', '.join(inputs if len(inputs) <= 12 else [*inputs[:8], '...', *inputs[-3:]])} "
+            f"(experiment {stage + 1}). The result is not at fault: mend the simulator, or narrow the prior."
+        )
 
     @torch.no_grad()
     def typical_log_prob(self, draws: Tensor, history: History) -> Tensor:
@@ -165,11 +203,21 @@ class ModelLikelihood:
             found = self.distribution(self.prior_draws(4).unflatten(0, (2, 2)), history.designs, history.before(0))
             return "normal" if isinstance(found, Gaussian) else "other" if found.probabilities() is None else "finite"
 
-    @cached_property
+    @property
     def noise_varies(self) -> bool:
-        """Whether ``typical_log_prob`` is a function of the draws, and differs between them by half a nat or more."""
+        """Whether the scale of the noise differs between draws of the prior, by a factor of 1.6 or more."""
+        return self._noise_spread > 0.5
+
+    @property
+    def noise_varies_widely(self) -> bool:
+        """The same by a factor of 7 or more."""
+        return self._noise_spread > 2
+
+    @cached_property
+    def _noise_spread(self) -> float:
+        """The standard deviation of ``typical_log_prob`` over the prior, or 0 if that is no function of the draws."""
         if all(variable.discrete for variable in self.simulator.observations):
-            return False
+            return 0.0
         history = self.simulator.pilot()[:8].history(min(2, self.simulator.problem.horizon))
         with seeded("noise"), unvalidated():
             draws = self.prior_draws(64).expand(len(history), -1, -1)
@@ -177,7 +225,7 @@ class ModelLikelihood:
                 self.typical_log_prob(draws, history),
                 self.typical_log_prob(draws.flip(1), history).flip(1),
             )
-        return bool(found.std(1).mean() > 0.5) and torch.allclose(found, reversed_, atol=1e-3)
+        return float(found.std(1).mean()) if torch.allclose(found, reversed_, atol=1e-3) else 0.0
 
     @cached_property
     def _guesses(self) -> Tensor:

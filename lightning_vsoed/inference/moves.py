@@ -63,8 +63,12 @@ class Chains:
             self._independence_steps((*key, "one"), ~irregular, 1, LEAST_WITH_ONE)
             irregular = self.wanted > WANTED_STEPS / 2
             components = components_for(size, self.points.shape[2] // 2)
-            for attempt in range(2):
-                self._independence_steps((*key, "several", attempt), self.wanted > 0, components, LEAST_WITH_SEVERAL)
+            # In many dimensions a random walk is slow, so even a poor fit does better, and improves with each refit.
+            least, worthwhile = min(LEAST_WITH_SEVERAL, 1 / size), torch.ones_like(arrived)
+            for attempt in range(2 + size // 4):
+                before = self.wanted.clone()
+                self._independence_steps((*key, "several", attempt), (before > 0) & worthwhile, components, least)
+                worthwhile = (before - self.wanted > least) | (attempt == 0)
         self._random_walk(key, ((self.wanted > 0) | arrived).nonzero()[:, 0])
         return irregular
 
@@ -124,10 +128,13 @@ class Chains:
         if coordinates.whole.any():
             step = (step + torch.randn(size, count) * free / 2).round().where(coordinates.whole, step)
         proposed, worth = step.add_(points), (length.square() * moving.sum(0) / size).clamp(max=1)
+        if coordinates.smooth.all():
+            return (self._accept(rows, points, proposed, uniform) * worth.double()).mean(1)
 
-        # Some particles draw a few factors from the prior instead. Only this changes a coordinate with no density.
-        few = count // (8 if coordinates.smooth.all() else 3)
-        redrawn = _subsets(int(coordinates.factor.max()) + 1, torch.rand(few).square())[coordinates.factor]
+        # A third of the particles draw some factors from the prior instead. That changes a discrete coordinate
+        # where all particles agree, and only that changes a coordinate with no density.
+        few = count // 3
+        redrawn = _subsets(coordinates.factors, torch.rand(few).square())[coordinates.factor]
         start = int(torch.randint(count - few, ()))
         from_prior = slice(start, start + few)
         proposed[..., from_prior] = coordinates.from_prior(few).where(redrawn, points[..., from_prior])
@@ -159,7 +166,7 @@ class Chains:
         inside = coordinates.inside(proposed)
         proposed = proposed if inside.all() else proposed.where(inside[:, None], points)
         draws, old_terms, old_prior = coordinates.draws(proposed), self.terms[:, rows], self.log_prior[rows]
-        log_prior, terms = coordinates.log_prior(proposed, draws), path.terms(draws)
+        log_prior, terms = coordinates.log_prior(proposed, draws), path.terms(proposed, draws)
         prior_odds = log_prior - old_prior
         prior_odds[:, from_prior] = 0.0  # it cancels against the proposal's
         change = (terms[0] - old_terms[0]) + (path.tempered(terms) - path.tempered(old_terms))
@@ -170,9 +177,9 @@ class Chains:
         return accepted
 
 
-def components_for(size: int, count: int) -> int:
+def components_for(size: int, count: int, most: int = MOST_COMPONENTS) -> int:
     """As many as leave about eight points for each number that is fitted."""
-    return max(1, min(MOST_COMPONENTS, count // (4 * (size + 1) * max(size, 4))))
+    return max(1, min(most, count // (4 * (size + 1) * max(size, 4))))
 
 
 def fit_proposal(points: Tensor, components: int) -> GaussianMixture:

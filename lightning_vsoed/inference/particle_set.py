@@ -10,8 +10,9 @@ from torch import Tensor
 from ..seeding import seeded
 from .coordinates import Coordinates
 
-# The verdicts on a result: as expected; not so; too far away for the particles to follow; impossible.
-FINE, SURPRISING, UNREACHED, UNEXPLAINED = range(4)
+# The verdicts on a result: as expected; not so; it favours a mode that the particles cannot find; it lies too far
+# away for them to follow; impossible.
+FINE, SURPRISING, MISSED, UNREACHED, UNEXPLAINED = range(5)
 
 
 @dataclass
@@ -22,14 +23,22 @@ class ParticleSet:
     log_evidence: Tensor  # [batch]; -inf once a result could not be explained
     verdicts: Tensor  # [batch, stage]
     steps: Tensor  # [batch], the times that it has been resampled
+    stalled: Tensor  # [batch], whether the moves have ever fallen well short
+    undefined: Tensor  # [batch], the weight that has been dropped because its likelihood was NaN
+
+    @staticmethod
+    def of(points: Tensor) -> "ParticleSet":
+        """Equally weighted, and before any result."""
+        rows, _, count = points.shape
+        zeros, verdicts = points.new_zeros(rows, count), torch.zeros(rows, 0, dtype=torch.int8)
+        evidence, undefined = points.new_zeros(2, rows)
+        steps, stalled = torch.zeros(rows, dtype=torch.long), torch.zeros(rows, dtype=torch.bool)
+        return ParticleSet(points, zeros - math.log(count), zeros, evidence, verdicts, steps, stalled, undefined)
 
     @staticmethod
     def from_prior(coordinates: Coordinates, rows: int, count: int, key: tuple[int | str, ...]) -> "ParticleSet":
         with seeded(*key, "prior"):
-            points = coordinates.from_prior(count).repeat(rows, 1, 1)
-        zeros = points.new_zeros(rows, count)
-        verdicts, steps = torch.zeros(rows, 0, dtype=torch.int8), torch.zeros(rows, dtype=torch.long)
-        return ParticleSet(points, zeros - math.log(count), zeros, points.new_zeros(rows), verdicts, steps)
+            return ParticleSet.of(coordinates.from_prior(count).repeat(rows, 1, 1))
 
     @staticmethod
     def join(parts: Sequence["ParticleSet"]) -> "ParticleSet":
@@ -45,10 +54,10 @@ class ParticleSet:
     def copy(self) -> "ParticleSet":
         return ParticleSet(*(x.clone() for x in vars(self).values()))
 
-    def ancestors(self, count: int) -> Tensor:
+    def ancestors(self, count: int, offset: float | None = None) -> Tensor:
         """Indices by systematic resampling, ``[batch, count]``. Copies stay side by side, as the moves need."""
         edges = self.log_weights.exp().cumsum(1)
-        marks = (torch.arange(count).double() + torch.rand(())) / count * edges[:, -1:]
+        marks = (torch.arange(count).double() + (torch.rand(()) if offset is None else offset)) / count * edges[:, -1:]
         return torch.searchsorted(edges, marks, right=True).clamp_(max=edges.shape[1] - 1)
 
     def picked(self, index: Tensor) -> "ParticleSet":

@@ -5,37 +5,49 @@ the same particles whether it came at once or row by row, alone or with others.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ..errors import SimulationError
 from ..problem.distributions import unvalidated
 from ..problem.trajectories import History
 from ..seeding import seeded
 from .coordinates import Coordinates
+from .defensive import DefensivePrior
 from .likelihood import CHUNK, ModelLikelihood
 from .moves import Chains, Key, OutsideProposal
-from .particle_set import FINE, SURPRISING, UNEXPLAINED, UNREACHED, ParticleSet
+from .particle_set import FINE, MISSED, SURPRISING, UNEXPLAINED, UNREACHED, ParticleSet
 from .path import TemperingPath
-from .surprise import surprising
+from .reserve import Reserve
+from .restart import all_at_once, latest_first
+from .surprise import surprise_level
 from .tempering import temper
 
 PARTICLES = 2048
 RESTART_FACTOR, RESTARTS = 4, 2  # so many times the particles start afresh after a surprise, at most so often
-CLEARLY_BETTER = 2.0  # nats of evidence, by which the fresh particles must lead to take over
+BETTER = 0.5  # nats of evidence, by which fresh particles must lead to take over
+# An unbiased estimate of the evidence is this many nats too high less than once in 400 times (Markov's inequality).
+CERTAINLY_MISSED = 6.0
+RIVAL = 7.0  # nats. No search is made for a mode that would leave its model this far behind the best.
+MOSTLY_NAN = 0.5  # of the weight. The result is then not taken, as the fault may pass.
 
 
-@dataclass
+@dataclass(eq=False)
 class Particles:
     """The posterior after a batch of histories."""
 
     filter: "ParticleFilter"
     history: History
     sets: list[ParticleSet]  # by model
+    reserves: list[Reserve] = field(default_factory=list)  # by model, if more results are to be taken in
 
     def __getitem__(self, rows: slice | Tensor) -> "Particles":
-        return Particles(self.filter, self.history[rows], [own[rows] for own in self.sets])
+        return Particles(
+            self.filter, self.history[rows], [x[rows] for x in self.sets], [x[rows] for x in self.reserves]
+        )
 
     @property
     def log_evidence(self) -> Tensor:
@@ -89,77 +101,111 @@ class ParticleFilter:
         # Once glibc has freed a block this large it keeps smaller ones for reuse, which saves a quarter of the time.
         torch.empty(30 * 2**20, dtype=torch.uint8)
 
+    @cached_property
+    def priors(self) -> list[DefensivePrior]:
+        with unvalidated():
+            return [DefensivePrior(coordinates) for coordinates in self.coordinates]
+
+    @cached_property
+    def precise(self) -> "ParticleFilter":
+        """The same with each likelihood in float64, where it runs in that."""
+        wide = [likelihood.widened() for likelihood in self.likelihoods]
+        return self if wide == self.likelihoods else ParticleFilter(wide, self.count, self.seed)
+
     @torch.no_grad()
     def run(self, history: History, earlier: Particles | None = None) -> Particles:
         """The posterior after ``history``. ``earlier``, for its first experiments, saves their work."""
         size, parts = max(1, 3 * CHUNK // 2 // self.count), []
         with unvalidated():
             for rows in (slice(first, first + size) for first in range(0, len(history), size)):
-                own = history[rows]
-                sets = self._prior(len(own)) if earlier is None else earlier[rows].sets
-                for stage in range(sets[0].verdicts.shape[1], history.stage):
-                    sets = self._update(sets, own.before(stage + 1))
-                parts.append(sets)
-        return Particles(self, history, [ParticleSet.join(own) for own in zip(*parts, strict=True)])
+                own = self._prior(history[rows].before(0)) if earlier is None else earlier[rows]
+                sets, reserves = [x.copy() for x in own.sets], [x.copy() for x in own.reserves]
+                for stage in range(own.history.stage, history.stage):
+                    self._update(sets, reserves, history[rows].before(stage + 1))
+                parts.append(Particles(self, history, sets, reserves))
+        if len(parts) == 1:
+            return parts[0]
+        sets = [ParticleSet.join(own) for own in zip(*(part.sets for part in parts), strict=True)]
+        reserves = [Reserve.join(own) for own in zip(*(part.reserves for part in parts), strict=True)]
+        return Particles(self, history, sets, reserves)
 
     def absorb(self, history: History, sets: list[ParticleSet], stage: int) -> Particles:
         """From ``sets`` after ``stage`` experiments, all the later ones at once and without a check of them."""
         pairs = enumerate(zip(self.coordinates, sets, strict=True))
         return Particles(self, history, [temper(c, x, history, stage, (self.seed, i)).particles for i, (c, x) in pairs])
 
-    def _prior(self, rows: int) -> list[ParticleSet]:
-        return [ParticleSet.from_prior(c, rows, self.count, (self.seed, i)) for i, c in enumerate(self.coordinates)]
+    def _prior(self, empty: History) -> Particles:
+        rows, count, seed = len(empty), self.count, self.seed
+        sets = [ParticleSet.from_prior(own, rows, count, (seed, model)) for model, own in enumerate(self.coordinates)]
+        reserves = [Reserve.start(own, rows, count, (seed, model)) for model, own in enumerate(self.priors)]
+        return Particles(self, empty, sets, reserves)
 
-    def _update(self, before: list[ParticleSet], history: History) -> list[ParticleSet]:
-        """Take in the last experiment of ``history``."""
-        sets, came = [own.copy() for own in before], ~history.observations.isnan().all(2)
+    def _update(self, sets: list[ParticleSet], reserves: list[Reserve], history: History) -> None:
+        """Take in the last experiment of ``history``, in place."""
+        came = ~history.observations.isnan().all(2)
         for own in sets:
             verdict = torch.where(own.log_evidence > -math.inf, FINE, UNEXPLAINED).to(torch.int8)
             own.verdicts = torch.cat([own.verdicts, verdict[:, None]], 1)
         # Lost results are not counted in the key, so that they change nothing at all.
         numbers = came.sum(1) * came[:, -1]
         for number in numbers[numbers > 0].unique().tolist():
+            if (numbers == number).all():
+                sets[:] = self._take(sets, reserves, history, number)
+                continue
             rows = (numbers == number).nonzero()[:, 0]
-            for own, new in zip(sets, self._take([x[rows] for x in sets], history[rows], number), strict=True):
-                own[rows] = new
-        return sets
+            some = [x[rows] for x in reserves]
+            for model, new in enumerate(self._take([x[rows] for x in sets], some, history[rows], number)):
+                sets[model][rows], reserves[model][rows] = new, some[model]
 
-    def _take(self, before: list[ParticleSet], history: History, number: int) -> list[ParticleSet]:
-        """Take in a result that came, the ``number``-th of each row."""
-        sets = [own.copy() for own in before]
-        for model, (coordinates, old, new) in enumerate(zip(self.coordinates, before, sets, strict=True)):
-            if len(rows := (old.log_evidence > -math.inf).nonzero()[:, 0]):
-                old, own = (old, history) if len(rows) == len(history) else (old[rows], history[rows])
-                after = temper(coordinates, old, own, history.stage - 1, (self.seed, model, number), self.outside)
-                new[rows] = after.particles
-                new.verdicts[rows[surprising(coordinates, old, after, own, (self.seed, model, number))], -1] = (
-                    SURPRISING
-                )
-                new.verdicts[rows[~after.reached], -1] = UNREACHED
+    def _take(
+        self, before: list[ParticleSet], reserves: list[Reserve], history: History, number: int
+    ) -> list[ParticleSet]:
+        """The particles after the ``number``-th result that came, with their verdicts on it."""
+        sets, levels = zip(*(self._temper(i, old, history, number) for i, old in enumerate(before)), strict=True)
+        odd = [(x.log_evidence <= level) | (x.verdicts[:, -1] != FINE) for x, level in zip(sets, levels, strict=True)]
         # If no model expected the result, the fault may be the particles': they may have lost the true mode.
-        unexpected = torch.stack([(x.verdicts[:, -1] != FINE) | x.log_evidence.isinf() for x in sets]).all(0) & (
-            number > 1
-        )
-        for model, (old, new) in enumerate(zip(before, sets, strict=True)):
-            due = unexpected & (old.log_evidence > -math.inf) & (old.verdicts.count_nonzero(1) < RESTARTS)
-            for row in due.nonzero()[:, 0].tolist():
-                again = self._restart(self.coordinates[model], history[row : row + 1], (self.seed, model, number))
-                if again is not None and again.log_evidence > new.log_evidence[row] + CLEARLY_BETTER:
-                    verdicts = new.verdicts[row : row + 1].clamp(max=SURPRISING)  # all has now been reached
-                    new[row : row + 1] = replace(again, verdicts=verdicts)
-            lost = new.log_evidence.isinf()
-            new[lost], new.log_evidence[lost], new.verdicts[lost, -1] = old[lost], -math.inf, UNEXPLAINED
-        return sets
+        unexpected = torch.stack(odd).all(0) & (number > 1)
+        best = torch.stack([x.log_evidence for x in sets]).amax(0)
+        for model, (old, new, reserve, level) in enumerate(zip(before, sets, reserves, levels, strict=True)):
+            reserve.update(self.priors[model], old, history, number)
+            missed = reserve.missed(new) > best - RIVAL
+            due = missed | unexpected & ((old.verdicts.count_nonzero(1) < RESTARTS) | best.isinf())
+            for row in (due & (old.verdicts < UNREACHED).all(1)).nonzero()[:, 0].tolist():
+                one = slice(row, row + 1)
+                new[one] = self._restart(model, new[one], reserve[one], history[one], (self.seed, model, number))
+            new.verdicts[(new.log_evidence < level) & (new.verdicts[:, -1] == FINE), -1] = SURPRISING
+            if (lost := new.log_evidence.isinf()).any():
+                new[lost], new.log_evidence[lost], new.verdicts[lost, -1] = old[lost], -math.inf, UNEXPLAINED
+        return list(sets)
 
-    def _restart(self, coordinates: Coordinates, history: History, key: Key) -> ParticleSet | None:
-        """With more particles and by another path: the latest result first, if the order is free."""
-        if not coordinates.likelihood.ordered:
-            history = replace(history, designs=history.designs.flip(1), observations=history.observations.flip(1))
-        own, done = ParticleSet.from_prior(coordinates, 1, RESTART_FACTOR * self.count, key), 0
-        while done < history.stage:
-            start, done = done, min(history.stage, done + 1 + done // 3)
-            own, _, reached = temper(coordinates, own, history.before(done), start, (*key, "restart", done))
-            if not reached or own.log_evidence.isinf():
-                return None
-        with seeded(*key, "restart"):
-            return own.picked(own.ancestors(self.count))
+    def _temper(self, model: int, before: ParticleSet, history: History, number: int) -> tuple[ParticleSet, Tensor]:
+        """One model's particles after the last result, and the log evidence below which that is a surprise."""
+        coordinates, key, alive = self.coordinates[model], (self.seed, model, number), before.log_evidence > -math.inf
+        if not alive.all():
+            new, level = before.copy(), before.log_evidence.clone()
+            if alive.any():
+                new[alive], level[alive] = self._temper(model, before[alive], history[alive], number)
+            return new, level
+        after = temper(coordinates, before, history, history.stage - 1, key, self.outside)
+        for row in (after.particles.undefined - before.undefined > MOSTLY_NAN).nonzero()[:1, 0].tolist():
+            draws = coordinates.draws(before.points[row : row + 1])
+            raise SimulationError(coordinates.likelihood.explain_nan(draws, history[row : row + 1]))
+        after.particles.verdicts[~after.reached, -1] = UNREACHED
+        return after.particles, surprise_level(coordinates, before, after, history, key)
+
+    def _restart(self, model: int, now: ParticleSet, reserve: Reserve, history: History, key: Key) -> ParticleSet:
+        """For one history: the particles with the best evidence, of these and of some that came by other paths."""
+        missed = bool(reserve.missed(now) > -math.inf)
+        for path, factor in [(all_at_once, 1)] * missed + [(latest_first, RESTART_FACTOR)]:
+            again = path(self.priors[model], history, factor * self.count, key)
+            if again is not None and again.log_evidence > now.log_evidence + BETTER:
+                with seeded(*key, "restart"):
+                    again = again.picked(again.ancestors(self.count))
+                verdicts = now.verdicts.masked_fill(now.verdicts == UNREACHED, FINE)
+                now = replace(again, verdicts=verdicts, undefined=now.undefined)
+            if reserve.missed(now) < now.log_evidence + BETTER:
+                break
+        if reserve.missed(now) > now.log_evidence + CERTAINLY_MISSED and now.verdicts[0, -1] == FINE:
+            now.verdicts[0, -1] = MISSED
+        reserve.discount(now.log_evidence)
+        return now

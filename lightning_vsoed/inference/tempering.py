@@ -10,7 +10,8 @@ from torch import Tensor
 from ..problem.trajectories import History
 from ..seeding import torch_seeded
 from .coordinates import Coordinates
-from .moves import Chains, Key, OutsideProposal
+from .defensive import DefensivePrior
+from .moves import WANTED_STEPS, Chains, Key, OutsideProposal
 from .observations import IMPOSSIBLE
 from .particle_set import ParticleSet, effective_share
 from .path import TemperingPath
@@ -36,14 +37,20 @@ def temper(
     split: int,
     key: Key,
     outside: OutsideProposal | None = None,
+    start_from: DefensivePrior | None = None,
 ) -> Tempered:
     """Raise the likelihood of the experiments from ``split`` on to the power 1, in steps that the weights bear."""
     now, rows, draws = before.copy(), torch.arange(len(history)), coordinates.draws(before.points)
-    path, terms = TemperingPath.start(coordinates.likelihood, history, split, draws, now.log_likelihood)
+    path = TemperingPath(coordinates.likelihood, history, split, draws.new_zeros(len(rows), 1), start_from=start_from)
+    terms, undefined = path.first_terms(now.points, draws, now.log_likelihood)
+    if undefined.any():
+        lost = (now.log_weights.exp() * undefined).sum(1)
+        now.undefined += lost
+        rows = rows[lost < 1 - 1e-9]
     irregular = torch.zeros(len(history), dtype=torch.bool)
     # A whole history has a limit too, so that a long run of wild results cannot take hours.
     most_in_all = 3 * STEPS + 20 * coordinates.size + 10 * history.stage
-    for step in range(STEPS + 5 * coordinates.size):
+    for step in range(STEPS + 5 * coordinates.size if len(rows) else 0):
         power, increments = _next_power(path[rows], terms[:, rows], now.log_weights[rows])
         top = increments.amax(1, keepdim=True)
         log_weights = now.log_weights[rows] + (increments - top)
@@ -56,10 +63,11 @@ def temper(
             own, own_terms = own.picked(index), terms[:, due].gather(2, index.expand(len(terms), -1, -1))
             chains = Chains(coordinates, path[due], own.points, own_terms)
             irregular[due] = chains.move((*key, step), outside, irregular[due])
-            now[due], terms[:, due] = replace(own, steps=own.steps + 1), own_terms
+            stalled = own.stalled | (chains.wanted > WANTED_STEPS / 2)
+            now[due], terms[:, due] = replace(own, steps=own.steps + 1, stalled=stalled), own_terms
         if not len(rows := rows[(power[:, 0] < 1) & (now.steps[rows] < most_in_all)]):
             break
-    now.log_likelihood = terms[0] + terms[1]
+    now.log_likelihood = terms[0] + terms[1]  # the ratio of a defensive prior cancels
     # For a row that stopped on the way, Jensen's inequality bounds the rest of its evidence from below.
     now.log_evidence += (now.log_weights.exp() * (terms[1] - path.tempered(terms))).sum(1)
     now.log_evidence[now.log_likelihood.amax(1) <= IMPOSSIBLE] = -math.inf

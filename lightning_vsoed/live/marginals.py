@@ -10,6 +10,8 @@ from torch import Tensor
 
 from ..problem.variables import Variable, columns
 
+FIGURES = ("mean", "sd", "median", "low", "high")
+
 
 def wrapped(variables: Sequence[Variable], draws: Tensor) -> Tensor:
     """``[..., columns]`` with each angle between the ends of its circle."""
@@ -41,7 +43,7 @@ def describe(variables: Sequence[Variable], draws: Tensor, level: float) -> dict
     ordered = torch.from_numpy(np.sort(draws.numpy(), axis=0))  # many times faster than torch's sort
     ends = ordered[(levels * (len(draws) - 1)).round().long()]
     table = torch.cat([means[None], draws.std(0)[None], ends]).T.tolist()
-    rows: list[dict[str, Any]] = [dict(zip(("mean", "sd", "median", "low", "high"), x, strict=True)) for x in table]
+    rows: list[dict[str, Any]] = [dict(zip(FIGURES, x, strict=True)) for x in table]
     for variable, row, own in zip(_by_column(variables), rows, draws.T, strict=True):
         if variable.period:
             row["period"] = list(variable.period)
@@ -52,6 +54,25 @@ def describe(variables: Sequence[Variable], draws: Tensor, level: float) -> dict
             row["mode"] = values[int(shares.argmax())]
             row["probabilities"] = dict(zip(map(str, values), shares.tolist(), strict=True))
     return dict(zip(columns(variables), rows, strict=True))
+
+
+def standard_errors(
+    variables: Sequence[Variable], draws: Tensor, level: float, effective: float
+) -> dict[str, dict[str, float]]:
+    """The Monte Carlo errors of what ``describe`` gives, if the draws came from a sample of that ``effective`` size."""
+    ordered = torch.from_numpy(np.sort(unrolled(variables, draws)[0].numpy(), axis=0))
+    count, spread, levels = len(ordered), ordered.std(0), draws.new_tensor([0.5, (1 - level) / 2, (1 + level) / 2])
+    variance = 1 / effective + 1 / count
+    kurtosis = ((ordered - ordered.mean(0)) / spread).nan_to_num().square().square().mean(0)
+    of_spread = spread * ((kurtosis - 1).clamp(min=0) * variance).sqrt() / 2
+    # A quantile's rank is binomial. Its error is a quarter of the way to the further of the two draws that lie four
+    # standard errors of the rank away, so that it also shows a gap between modes nearby.
+    reach = 4 * (levels * (1 - levels) * variance).sqrt()
+    low, at, high = (ordered[((levels + x).clamp(0, 1) * (count - 1)).round().long()] for x in (-reach, 0, reach))
+    table = torch.cat([spread[None] * math.sqrt(variance), of_spread[None], torch.maximum(at - low, high - at) / 4])
+    return {
+        name: dict(zip(FIGURES, x, strict=True)) for name, x in zip(columns(variables), table.T.tolist(), strict=True)
+    }
 
 
 def in_words(row: dict[str, Any], level: float) -> str:

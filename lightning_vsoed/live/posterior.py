@@ -2,20 +2,22 @@
 
 import math
 import operator
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import limits
-from ..errors import InputError, require, require_count, suggest
+from ..errors import InputError, VsOEDWarning, require, require_count, suggest
 from ..problem.spec import ModelSpec, ProblemSpec
 from ..problem.variables import Variable, columns
 from ..seeding import seeded
-from .marginals import describe, in_words, wrapped
+from .accuracy import IMPROBABLE, Accuracy, heavy_tails
+from .marginals import describe, in_words, standard_errors, wrapped
 from .relabel import relabel
 
 SUMMARY_SAMPLES = 20_000
@@ -36,6 +38,18 @@ class Beliefs(Protocol):
         """Of parameters, ``[rows, points, columns] -> [rows, points]``."""
 
 
+@runtime_checkable
+class Refinable(Protocol):
+    """Beliefs that are quick enough for designs and scores, and can be checked and made more exact for a reader."""
+
+    def refined(self) -> tuple[Beliefs, Accuracy]: ...
+
+
+def reported(beliefs: Beliefs) -> tuple[Beliefs, Accuracy]:
+    """What a user is shown of ``beliefs``."""
+    return beliefs.refined() if isinstance(beliefs, Refinable) else (beliefs, Accuracy())
+
+
 def comparable_draws(model: ModelSpec, beliefs: Beliefs, target: str, index: int, count: int) -> Tensor:
     """``[count, rows, columns]``, the same each time, with exchangeable blocks labelled alike."""
     with seeded("summary"):
@@ -50,8 +64,12 @@ class Posterior:
     """
 
     def __init__(self, spec: ProblemSpec, beliefs: Beliefs, single: bool = False) -> None:
-        self._models, self._beliefs, self._rows, self._single = spec.models, beliefs, beliefs.rows, single
+        self._models, self._rows, self._single = spec.models, beliefs.rows, single
+        self._beliefs, self._accuracy = reported(beliefs)
         self.model_names = [model.name for model in self._models]
+        self._warnings = self._accuracy.warnings(self.model_names, self._beliefs.log_models)
+        for text in self._warnings:
+            warnings.warn(text, VsOEDWarning, stacklevel=3)
 
     @property
     def model_probabilities(self) -> Tensor:
@@ -119,7 +137,10 @@ class Posterior:
         return {name: own.round().astype(int) if discrete else own for name, own, discrete in named}
 
     def summary(self, level: float = 0.9) -> "Summary":
-        """Means and central credible intervals for one history. Asking twice gives the same answer."""
+        """Means and central credible intervals for one history. Asking twice gives the same answer.
+
+        A planner's figures have their Monte Carlo standard errors under "errors", and "warnings" names large ones.
+        """
         require(0 < level < 1, f"level is {level}; it must lie between 0 and 1, such as 0.9.")
         require(self._rows == 1, f"summary() describes one history, not a batch of {self._rows}.")
         known = self._beliefs.log_models is not None or len(self._models) == 1
@@ -128,14 +149,34 @@ class Posterior:
             name: {"probability": probability, "parameters": {}, "predictions": {}}
             for name, probability in zip(self.model_names, probabilities, strict=True)
         }
+        errors, found = self._model_errors(), list(self._warnings)
+        best = max(models, key=lambda name: models[name]["probability"] or 0)
         for index, model in enumerate(self._models):
             for target, key in (("parameters", "parameters"), ("prediction", "predictions")):
-                if self._beliefs.has(target, index):
-                    draws = comparable_draws(model, self._beliefs, target, index, SUMMARY_SAMPLES)
-                    models[model.name][key] = describe(model.variables(target), draws[:, 0], level)
-        best = max(models, key=lambda name: models[name]["probability"] or 0)
+                if not self._beliefs.has(target, index):
+                    continue
+                draws = comparable_draws(model, self._beliefs, target, index, SUMMARY_SAMPLES)[:, 0]
+                rows = models[model.name][key] = describe(model.variables(target), draws, level)
+                if errors:
+                    effective = self._accuracy.effective[index]
+                    errors[model.name][key] = standard_errors(model.variables(target), draws, level, effective)
+                    if models[model.name]["probability"] > IMPROBABLE:
+                        found += [text for text in heavy_tails(rows, errors[model.name][key]) if text not in found]
+        for text in found[len(self._warnings) :]:
+            warnings.warn(text, VsOEDWarning, stacklevel=2)
         own: dict[str, Any] = {key: models[best][key] if known else {} for key in ("parameters", "predictions")}
-        return Summary(level=level, model=best if known else None, **own, models=models)
+        return Summary(
+            level=float(level), model=best if known else None, **own, models=models, errors=errors, warnings=found
+        )
+
+    def _model_errors(self) -> dict[str, dict[str, Any]]:
+        """In the layout of a summary's "models"; empty if the errors are not known."""
+        if not self._accuracy.effective or self._beliefs.log_models is None:
+            return {}
+        each = zip(
+            self.model_names, self._accuracy.probability_errors(self._beliefs.log_models[0]).tolist(), strict=True
+        )
+        return {name: {"probability": error, "parameters": {}, "predictions": {}} for name, error in each}
 
     def _sample(self, target: str, count: int | Sequence[int], model: str | int | None) -> Tensor:
         shape = tuple(count) if isinstance(count, Sequence) else (int(count),)

@@ -9,6 +9,7 @@ from planning import NORMAL, charging, problem_of, runs
 from torch.distributions import Bernoulli, Gamma, Normal, Uniform
 
 import lightning_vsoed as vsoed
+from lightning_vsoed.problem.trajectories import History
 from lightning_vsoed.seeding import seeded
 
 
@@ -138,10 +139,11 @@ def test_a_growing_history_is_taken_in_once_and_an_edited_one_afresh():
         torch.ones(1, 3, 1).double(),
         torch.ones(1, 3, 1).double(),
     )
-    planner.posterior(designs[:, :2], seen[:, :2])
+    planner.believe(History(designs[:, :2], seen[:, :2]))
     calls.clear()
-    before = planner.posterior(designs, seen).summary
+    planner.believe(History(designs, seen))
     assert set(calls) == {2}
+    before = planner.posterior(designs, seen).summary
     seen[0, 0] = -6.0
     assert before()["parameters"]["a"]["mean"] == pytest.approx(3 / 28, abs=0.04)
     assert planner.posterior(designs, seen).summary()["parameters"]["a"]["mean"] == pytest.approx(-4 / 28, abs=0.04)
