@@ -6,12 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import numpy as np
+
 from ..errors import InputError, require, suggest
 from ..problem.candidates import Candidates
 from ..problem.choice import Choice
 from ..problem.design import DesignSpace
 from ..problem.possible import Censoring
 from ..problem.spec import ProblemSpec
+from ..problem.trajectories import History
 from ..tables.cells import is_missing, parse_number, tidy, yes_or_no
 from ..tables.memory import spread
 from ..tables.spans import TimeSpan, seconds_per_unit
@@ -140,6 +143,21 @@ def in_experiment(columns: Sequence[Column], known: Sequence[float]) -> list[Col
         if isinstance(column.choice, Candidates):
             inputs |= dict(zip(column.choice.columns, column.choice.matrix[int(number)].tolist(), strict=True))
     return [replace(column, inputs=tuple(inputs.items())) if column.censoring else column for column in columns]
+
+
+def as_recorded(columns: Sequence[Column], history: History, results: np.ndarray, first: int) -> np.ndarray:
+    """``results [..., stages, observation]`` of one history from ``first`` on, with censored ones equal to the bit.
+
+    A test by ranks must see them as ties, though a simulation in float32 rounds the limit, and a network ignores it.
+    """
+    if not any(column.censoring for column in columns):
+        return results
+    results = results.copy()
+    for stage, design in enumerate(history.designs[0, first:].tolist()):
+        observed = in_experiment(columns, history.context[0].tolist() + design)[-results.shape[-1] :]
+        for i, limit in ((i, limit) for i, column in enumerate(observed) for limit in column.limits):
+            results[..., stage, i] = limit.applied(results[..., stage, i])
+    return results
 
 
 def by_column(given: Mapping[str, Any], wanted: Sequence[Column], role: str) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from ..problem.trajectories import History
 from ..problem.variables import Variable
 from ..seeding import seeded
 from .checks import Diagnosis
+from .columns import as_recorded
 from .contract import AdvisorContract, Predictive
 from .regions import Region, regions, untested
 
@@ -58,8 +59,11 @@ class FitTests:
         self.readings = _readings(advisor.spec.observations)
         self.first = max(0, history.stage - max(2, MOST_READINGS // len(self.readings)))
         with seeded("fit"):
-            self.replicates = self._by_reading(predictive.replicates(*effort, self.first).numpy())
-        self.results = self._by_reading(history.observations[0, self.first :].numpy())
+            replicates = predictive.replicates(*effort, self.first)
+        self.replicates, self.results = (
+            self._by_reading(as_recorded(advisor.columns, history, values.numpy(), self.first))
+            for values in (replicates, history.observations[0, self.first :])
+        )
         self.regions: list[Region] = []
         if predictive.from_likelihood:  # a network's errors follow the design too, and would pass for the model's
             fitted = {own.name: self.replicates[..., i].mean((0, 1)) for i, own in enumerate(self.readings[:2])}

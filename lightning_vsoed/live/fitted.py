@@ -13,6 +13,7 @@ from ..problem.spaces import Interval
 from ..problem.times import Times
 from ..problem.trajectories import History
 from ..seeding import seeded
+from .columns import as_recorded
 from .contract import AdvisorContract, Predictive
 
 DRAWS, REPEATS = 128, 32
@@ -30,8 +31,9 @@ def fitted_results(
         return found | {"results": []}
     grid, log = _grid(advisor)
     with seeded("fitted"):
-        replicates = predictive.replicates(DRAWS, REPEATS, first)[..., :MOST_COLUMNS].flatten(0, 1).numpy()
+        replicates = predictive.replicates(DRAWS, REPEATS, first).flatten(0, 1).numpy()
         curves = None if grid is None else predictive.curve(grid[:, None], DRAWS, REPEATS)
+    replicates = as_recorded(advisor.columns, history, replicates, first)
     if grid is not None and curves is not None:
         values = history.designs[0, first:, 0].tolist()
         found["design"] = {"name": advisor.design_names[0], "log": log, "values": values, "grid": grid.tolist()}

@@ -65,6 +65,14 @@ class DetectionLimit:
             return math.isfinite(self.value) and number == self.stand_in
         return abs(number - self.value) <= 2 * self.slack or number == float(np.float32(self.value))
 
+    def applied(self, values: np.ndarray) -> np.ndarray:
+        """Simulated ``values``, with the stand-in for each that is censored."""
+        if math.isnan(self.value):
+            return values
+        rounded = self.stand_in if self.whole else float(np.float32(self.value))
+        edge = self.stand_in if self.whole else self.value + (-2 if self.upper else 2) * self.slack
+        return np.where((values >= edge if self.upper else values <= edge) | (values == rounded), self.stand_in, values)
+
     def excludes(self, number: float) -> bool:
         return number > self.value if self.upper else number < self.value
 

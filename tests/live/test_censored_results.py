@@ -153,3 +153,10 @@ def test_a_policys_file_holds_its_limits():
     experiment = vsoed.Policy.load("policy.safetensors").start()
     experiment.tell({"y": "BLQ"})
     assert experiment.history[0]["y"] == "<2.1" and experiment.runs[0].result == [2.1] and experiment.ask()
+
+
+@pytest.mark.filterwarnings("error::lightning_vsoed.VsOEDWarning")
+def test_censored_results_that_the_model_expects_fit_it():
+    problem = problem_of(lambda p, d: {"y": vsoed.Censored(Normal(p["a"] - 20 * d["x"], 0.1), below=0.1 - 5)})
+    rows = [{"x": 1, "y": "BLQ"}] * 6 + [{"x": 0, "y": 0.3}, {"x": 0, "y": 0.4}]
+    assert vsoed.Planner(problem).start(rows).check_fit()["p_value"] > 0.2
