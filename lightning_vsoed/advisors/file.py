@@ -41,6 +41,7 @@ class Provenance:
     seconds: float = 0.0
     curve: list[tuple[float, float, float]] = field(default_factory=list)  # seconds, trajectories, utility
     scores: dict[str, Any] = field(default_factory=dict)
+    fingerprint: dict[str, dict[str, Any]] = field(default_factory=dict, repr=False)  # of the priors and the results
 
 
 def write_policy(path: StrPath, agent: Agent, provenance: Provenance, check: PredictiveCheck | None = None) -> None:

@@ -72,7 +72,7 @@ class Policy(Advisor):
         posteriors = known or belief.posteriors(self.agent.remember(history)[0])
         return NetworkBeliefs(belief.wanted, posteriors, len(history))
 
-    def watching(self, simulator: Simulator) -> "Policy":
+    def with_predictive_check(self, simulator: Simulator) -> "Policy":
         """This policy, once it has learned from ``simulator`` which results should surprise it."""
         effort = self.provenance.iterations, self.provenance.trajectories
         self._diagnostics = PolicyDiagnostics(self.agent, PredictiveCheck.fit(self.agent, simulator, *effort))

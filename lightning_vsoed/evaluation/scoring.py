@@ -12,7 +12,6 @@ from ..errors import require, require_count
 from ..files import StrPath
 from ..live.advisor import Advisor
 from ..live.contract import Judge
-from ..problem.difference import spec_difference
 from ..problem.problem import Problem
 from ..problem.trajectories import Trajectories
 from ..seeding import seeded
@@ -154,9 +153,10 @@ def simulator_for(advisor: Advisor, problem: Problem, bank_dir: StrPath | None =
         isinstance(advisor, Advisor), f"Expected a vsoed.Policy, a vsoed.Planner or another advisor, not {advisor!r}."
     )
     simulator = Simulator(problem, bank_dir)
-    change = spec_difference(advisor.spec, simulator.spec)
+    change = advisor.difference(simulator)
+    mend = "Give that problem, and to try it in a world that differs, give the other as truth=."
     made = f"{advisor.kind} was {'trained' if advisor.amortized else 'made'}"
-    require(not change, f"The problem is not the one that the {made} for: {change}.")
+    require(not change, f"The problem is not the one that the {made} for: {change}. {mend}")
     return simulator
 
 

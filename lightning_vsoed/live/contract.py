@@ -1,5 +1,6 @@
 """All that experiments, scores, reports and the server may ask of an advisor."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
@@ -7,12 +8,14 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from ..errors import InputError, require
+from ..problem.difference import spec_difference
 from ..problem.goal import Goal
 from ..problem.problem import Problem
 from ..problem.spec import ProblemSpec
 from ..problem.trajectories import History, Trajectories
 from ..problem.variables import columns
 from ..simulation.designer import Designer, Proposal
+from ..simulation.problem_fingerprint import Fingerprint, declared_fingerprint, measured_fingerprint, problem_changes
 from ..simulation.simulator import Simulator
 from .checks import Diagnosis, unusual_context
 from .columns import context_numbers, history_columns
@@ -50,6 +53,8 @@ class AdvisorContract(ABC):
     kind = "advisor"
     #: What its designs are meant to teach, and so what a score measures.
     goal = Goal()
+    #: The ``Problem`` that it was made from, unless it has only its description, as a policy has.
+    problem: Any = None
     #: The trained ``Policy`` that it is or that it uses, if any.
     policy: Any = None
     #: Whether a history may have readings that were lost.
@@ -62,6 +67,8 @@ class AdvisorContract(ABC):
     exact_posterior = True
 
     def __init__(self, problem: Problem | ProblemSpec, *, posterior_from: "AdvisorContract | None" = None) -> None:
+        if not isinstance(problem, ProblemSpec):
+            self.problem = problem
         spec = problem if isinstance(problem, ProblemSpec) else Simulator(problem).spec
         self.spec, self.space, self.horizon = spec, spec.design_space(), spec.horizon
         self.columns = history_columns(spec, self.space)
@@ -87,6 +94,25 @@ class AdvisorContract(ABC):
     def weights(self) -> dict[str, float]:
         """The goal's weights above 0, by target."""
         return self.spec.weights(self.goal)
+
+    @functools.cached_property
+    def fingerprint(self) -> Fingerprint:
+        """Of the problem that it was made for, as plain data that ``problem_changes`` compares."""
+        if self.problem is not None:
+            measured = measured_fingerprint(Simulator(self.problem))
+        else:
+            measured = {} if self.policy is None else self.policy.provenance.fingerprint
+        return measured | declared_fingerprint(self.spec)
+
+    def difference(self, simulator: Simulator) -> str | None:
+        """How the problem of ``simulator`` differs from the one that it was made for, if it does."""
+        if (change := spec_difference(self.spec, simulator.spec)) or simulator.problem is self.problem:
+            return change
+        if "prior" not in self.fingerprint:  # an older policy, which cannot tell
+            return None
+        return next(
+            (change.text for change in problem_changes(self.fingerprint, measured_fingerprint(simulator))), None
+        )
 
     @abstractmethod
     def propose(self, history: History) -> Tensor:

@@ -89,6 +89,17 @@ class _Marginal:
     def fingerprint(self) -> str:
         return _as_text(self.wide, 15) if self.rounded else _as_text(self.distribution, 6)
 
+    def moments(self) -> Tensor:
+        """The mean and the standard deviation of each column, ``[size, 2]``: NaN where the library has none."""
+        try:
+            if isinstance(self.wide, ScipyDistribution):
+                both = [torch.as_tensor(self.wide.frozen.mean()), torch.as_tensor(self.wide.frozen.std())]
+            else:
+                both = [self.wide.mean, self.wide.stddev]
+            return torch.stack([x.cpu().double().expand(self.variables[0].shape).flatten() for x in both], 1)
+        except (NotImplementedError, AttributeError, TypeError, RuntimeError):
+            return torch.full((self.variables[0].size, 2), math.nan)
+
 
 class Prior:
     """Independent factors by name, or by a tuple of names. Samples are drawn on the CPU."""
@@ -152,6 +163,15 @@ class Prior:
         for factor in self._factors if count else ():
             total += 0.0 if regular and factor.irregular else factor.log_prob(values)
         return total
+
+    def moments(self) -> dict[str, list[float]]:
+        """The mean and the standard deviation by column, for the factors that are not fitted to a table."""
+        declared = [factor for factor in self._factors if isinstance(factor, _Marginal)]
+        return {
+            name: both
+            for factor in declared
+            for name, both in zip(factor.variables[0].columns, factor.moments().tolist(), strict=True)
+        }
 
     def log_probs(self, values: Mapping[str, Tensor]) -> list[Tensor | None]:
         """The log density of each of ``factors``, ``[count]``; None for one that is ``irregular``."""

@@ -19,7 +19,7 @@ from ..algorithm.recipes import describe
 from ..algorithm.settings import CriticSettings, OptimizerSettings, RewardSettings, Settings
 from ..algorithm.vsoed import CURVES, VsOED
 from ..aliases import stored_settings
-from ..errors import TrainingError, VsOEDWarning, require
+from ..errors import InputError, TrainingError, VsOEDWarning, require
 from ..evaluation.scoring import Scores
 from ..files import StrPath
 from ..networks.layers import has_bf16, set_bf16
@@ -30,6 +30,7 @@ from ..problem.trajectories import Trajectories
 from ..seeding import seeded
 from ..settings import plain
 from ..simulation.devices import place_simulator
+from ..simulation.problem_fingerprint import measured_fingerprint, problem_changes
 from ..simulation.simulator import Simulator
 from . import checkpoint as checkpoints
 from .callbacks import ContrastiveEvaluation, EtaSchedule, ExplorationDecay
@@ -101,6 +102,7 @@ class VsOEDModule(SpawnableModule):
         self.problem, self.simulator, self.record = problem, Simulator(problem), RunRecord()
         self.weights = self.simulator.spec.weights(self._given.goal)
         self.provenance = Provenance(Goal(**self.weights), release=__version__, seed=self.seed)
+        self.provenance.fingerprint = measured_fingerprint(self.simulator)
         self.build(self._given)
 
     def build(self, settings: Settings, grid: GridSpec | None = None) -> None:
@@ -174,7 +176,7 @@ class VsOEDModule(SpawnableModule):
         record = self.record
         spent = {"iterations": record.iterations, "trajectories": record.trajectories, "seconds": record.seconds}
         provenance = dataclasses.replace(self.provenance, curve=list(record.curve), **spent)  # type: ignore[arg-type]
-        return Policy(copy.deepcopy(self.agent), provenance).watching(self.simulator)
+        return Policy(copy.deepcopy(self.agent), provenance).with_predictive_check(self.simulator)
 
     # Scores
 
@@ -257,6 +259,7 @@ class VsOEDModule(SpawnableModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         arguments = self.provenance.settings | {"bf16": self.use_bf16, "compile": self.use_compile}
         checkpoint[checkpoints.KEY] = checkpoints.stamp(self.record, self._fixed_settings(), arguments)
+        checkpoint[checkpoints.KEY]["fingerprint"] = self.provenance.fingerprint
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoints.require_ours(checkpoint, "This file")  # a plugin of the user's may have read it
@@ -266,6 +269,8 @@ class VsOEDModule(SpawnableModule):
             self.build(settings, grid)  # the run keeps what was chosen for it
         checkpoints.migrate(checkpoint, self.state_dict())
         self.record = checkpoints.read_record(checkpoint, self._fixed_settings())
+        for change in problem_changes(checkpoint[checkpoints.KEY].get("fingerprint", {}), self.provenance.fingerprint):
+            raise InputError(f"This problem is not the checkpoint's: {change.text}. Restore it, or start a new run.")
         for state in checkpoint.get("optimizer_states", ()):
             for group in state["param_groups"]:
                 group["betas"] = (0.9, self.settings.optimizer.beta2)
