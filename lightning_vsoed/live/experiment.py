@@ -17,7 +17,7 @@ from .contract import AdvisorContract, Predictive
 from .fit import FitCheck, check_fit, looks_at, misfit_warnings
 from .fitted import fitted_results
 from .history import Run, read_history, take_back, write_history
-from .posterior import Posterior
+from .posterior import Posterior, reported
 from .schedule import Schedule, nearest_design
 from .stopping import Until, require_early_posterior
 
@@ -77,7 +77,7 @@ class Experiment:
         """Whether the stopping rule is met. In rounds, it is judged after each whole one."""
         if self._met is None:
             due = self.stage % self._schedule.batch == 0 or self.stage == self.advisor.horizon
-            self._met = bool(self.until and due and self.until.met(self._beliefs())[0])
+            self._met = bool(self.until and due and self.until.met(reported(self._beliefs())[0])[0])
         return self._met
 
     @property

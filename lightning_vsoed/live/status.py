@@ -23,7 +23,7 @@ def status(
         "stage": experiment.stage,
         "design": designs[0] if designs else None,
         "posterior": summary,
-        "warnings": list(experiment.warnings),
+        "warnings": experiment.warnings + (summary["warnings"] if summary else []),
         "horizon": experiment.advisor.horizon,
         "designs": designs,
         "stopped": experiment.stopped,
