@@ -17,7 +17,7 @@ from ..problem.trajectories import Trajectories
 from ..seeding import seeded
 from ..simulation.designer import Designer
 from ..simulation.simulator import Simulator
-from . import adaptive
+from . import adaptive, misspecification
 from .judges import DrawsJudge
 from .metrics import why_not_contrastive
 from .scorer import Scorer, Scores
@@ -189,6 +189,7 @@ def score(
     by_stage: bool = False,
     seed: int = 0,
     bank_dir: StrPath | None = None,
+    truth: Problem | None = None,
 ) -> Scores:
     """Score an advisor alone on fresh simulations of ``problem``; ``evaluate`` adds baselines.
 
@@ -196,7 +197,24 @@ def score(
     10,000; a planner gets as many as take it 5,000 decisions. ``measure="adaptive"`` has no cap, and
     stands under the key "adaptive" beside an sPCE that is near its own. ``by_stage`` gives the score
     after each experiment too, which takes several times as long.
+
+    ``truth`` is a world that differs from the model. The advisor runs in it too, and the key "truth" then holds the
+    bias and coverage of the ``parameters`` that both share, and the share of runs that ``check_fit`` has ``flagged``.
     """
     simulator = simulator_for(policy, problem, bank_dir)
+    world = None if truth is None else misspecification.world_for(policy, truth, bank_dir)
     effort = resolve_effort(simulator, policy, measure, trajectories, contrasts, seed)
-    return score_advisor(simulator, policy, replace(effort, by_stage=by_stage), seed)
+    scores = score_advisor(simulator, policy, replace(effort, by_stage=by_stage), seed)
+    return scores if world is None else with_truth(scores, world, policy.designer(), policy, effort, seed)
+
+
+def with_truth(
+    scores: Scores, world: Simulator, designer: Designer, believer: Advisor, effort: Effort, seed: int
+) -> Scores:
+    """``scores``, with what becomes of the same method in another ``world``."""
+    runs = min(
+        effort.affordable_for(believer).at_most(misspecification.RUNS).trajectories, world.test_size or limits.BATCH
+    )
+    note = "The information is what the model itself expects. What happens in the other world stands apart."
+    found = misspecification.score_in_world(world, designer, believer, runs, seed)
+    return scores | {"truth": found, "notes": [*scores["notes"], note]}

@@ -10,7 +10,7 @@ from ..live.posterior import Beliefs
 from ..live.stopping import Until, require_early_posterior
 from ..problem.trajectories import Trajectories
 from ..seeding import seeded
-from .calibration import marginals
+from .marginals import marginals, mean_with_error
 
 RUNS, LEVEL = 1000, 0.9
 
@@ -54,11 +54,4 @@ class Stops:
 
     def compute(self) -> dict[str, Any]:
         """Means with their errors. A run that never meets the rule counts the whole horizon, and has no stop."""
-        return {"trajectories": self.runs} | {key: _mean(parts) for key, parts in self.found.items()}
-
-
-def _mean(parts: list[Tensor]) -> dict[str, float] | None:
-    if sum(map(len, parts)) < 2:
-        return None
-    values = torch.cat(parts).double()
-    return {"mean": float(values.mean()), "stderr": float(values.std()) / len(values) ** 0.5}
+        return {"trajectories": self.runs} | {key: mean_with_error(parts) for key, parts in self.found.items()}

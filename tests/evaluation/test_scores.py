@@ -9,7 +9,7 @@ from problems import linear, roll_out
 from torch.distributions import Bernoulli, Normal, Uniform
 
 import lightning_vsoed as vsoed
-from lightning_vsoed.evaluation.calibration import Marginal
+from lightning_vsoed.evaluation.marginals import Marginal
 from lightning_vsoed.evaluation.metrics import MeanWithError
 from lightning_vsoed.inference import contrastive
 from lightning_vsoed.inference.likelihood import likelihoods_of
