@@ -26,6 +26,7 @@ TRUSTED_SHARE = 0.05  # of them must be effective. Below that, the estimate of t
 LEAST_RUNS, MOST_RUNS = 4, 7  # that agree in their evidence; and that are made in all
 AGREEING = 3.0  # nats. A run whose evidence lies further below the best has lost the main mode.
 NEGLIGIBLE = 30.0  # nats, below which a run holds nothing that could show in any figure
+SEARCHABLE = 16  # unknowns. With more, a second run takes many seconds, and is made only if no mixture fits.
 NEAR_NAN = 0.002  # the share of the draws around a posterior at which a NaN may have shaped it
 
 
@@ -66,13 +67,15 @@ def _refine(prior: DefensivePrior, history: History, sequential: ParticleSet, ke
     evidence = sequential.log_evidence + weights.logsumexp(1)
     first = replace(sequential, log_weights=weights.log_softmax(1), log_likelihood=exact, log_evidence=evidence)
     stopped = bool((sequential.verdicts == UNREACHED).any())
-    runs = _best([None if stopped else first, all_at_once(prior, history, count, key)], NEGLIGIBLE)
+    runs, enough = _best([None if stopped else first], NEGLIGIBLE), TRUSTED_SHARE * DRAWS * count
+    if coordinates.size <= SEARCHABLE or not runs:
+        runs = _best([*runs, all_at_once(prior, history, count, key)], NEGLIGIBLE)
     if not runs:  # a warning has said that the particles could not follow the results
         return Refined(sequential, 1.0, math.inf)
     with seeded(*key):
         sample, effective, undefined = importance_sample(prior, history, runs, DRAWS * count)
     near_nan = undefined[0] if len(undefined) > NEAR_NAN * DRAWS * count else None
-    if effective >= TRUSTED_SHARE * DRAWS * count:
+    if effective >= enough:
         return Refined(sample, effective, math.sqrt(1 / effective - 1 / (DRAWS * count) + 1e-12), near_nan)
     for number in range(2, MOST_RUNS):
         if len(_best(runs, AGREEING)) < LEAST_RUNS:
