@@ -13,6 +13,8 @@ from ..inference.particles import Particles
 from ..inference.refinement import refine
 from ..live.accuracy import Accuracy
 from ..problem.distributions import unvalidated
+from ..problem.variables import unpack
+from ..seeding import seeded
 
 DROPPED = 1e-3  # the posterior weight that may be lost to NaN without a warning
 
@@ -86,8 +88,18 @@ def _refined(particles: Particles) -> tuple[ParticleBeliefs, Accuracy]:
         if own.undefined is not None:
             cause = likelihood.explain_nan(own.undefined[None, None], particles.history)
             notes = [f"The posterior is cut off where the simulator fails, and may mislead. {cause}"]
+    notes += _extrapolation_notes(refined)
     accuracy = Accuracy([own.effective for own in found], [own.evidence_error for own in found], notes)
     return ParticleBeliefs(refined, particles), accuracy
+
+
+def _extrapolation_notes(particles: Particles) -> list[str]:
+    """Where the likeliest model's posterior has left the draws that its prior was fitted to."""
+    model = int(particles.log_models[0].argmax())
+    likelihood = particles.filter.likelihoods[model]
+    with seeded("extrapolation"):
+        values = unpack(likelihood.variables, particles.draws(model, 256)[0])
+    return [*likelihood.model.prior.extrapolations(values), *likelihood.model.nuisance.extrapolations(values)][:3]
 
 
 def _nan_notes(particles: Particles) -> list[str]:

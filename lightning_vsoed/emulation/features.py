@@ -83,7 +83,7 @@ def choose_features(problem: Problem, model: Model, inputs: Named) -> tuple[Feat
                 features.append(Feature(name, column, "angle", *variable.period))
             elif low == high:
                 continue
-            elif variable and variable.discrete and high - low < FEW_LEVELS:
+            elif variable and variable.discrete and not variable.values and high - low < FEW_LEVELS:
                 features.append(Feature(name, column, "levels", low, high))
             elif name.startswith("last."):  # a state may move beyond those simulated, and often acts linearly
                 scales = dict.fromkeys([Scale().fitted(own), even_scale(own)])

@@ -169,4 +169,4 @@ def _context(problem: Problem) -> tuple[Variable, ...]:
 
 def _shown(variables: tuple[Variable, ...], numbers: list[float]) -> dict[str, Any]:
     each = zip((v for v in variables for _ in v.columns), columns(variables), numbers, strict=True)
-    return {name: v.labels[int(x)] if v.labels else int(x) if v.discrete else x for v, name, x in each}
+    return {name: v.labels[int(x)] if v.labels else int(x) if v.discrete and not v.values else x for v, name, x in each}

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..live.relabel import relabel
 from ..networks.standardize import Standardizer
 from ..numerics.mixture import GaussianMixture, fit_mixture
-from ..problem.variables import Variable
+from ..problem.variables import Variable, from_indices, to_indices
 
 CLUSTERS = (1, 3, 8)  # a mixture is fitted with each number; held-out draws then weigh all their components
 WIDER = 2.5  # each component has a copy this many times as wide, for the tails
@@ -27,7 +27,8 @@ class FittedDensity:
     """
 
     def __init__(self, variables: Sequence[Variable], draws: Tensor, prior: Tensor, labellings: Tensor) -> None:
-        self.labellings = labellings
+        self.labellings, self.variables = labellings, variables
+        variables = [variable.indexed() for variable in variables]
         self.whole = torch.tensor([v.discrete for v in variables for _ in range(v.size)])
         self.ends = [torch.cat(ends) for ends in zip(*(v.bounds() for v in variables), strict=True)]
         self.map = Standardizer([_continuous(v) for v in variables])
@@ -41,12 +42,14 @@ class FittedDensity:
         return other
 
     def spread(self, values: Tensor) -> Tensor:
-        """``values`` with each whole number moved to a random place in its cell."""
+        """``values`` with each whole number, or index on a grid, moved to a random place in its cell."""
+        values = to_indices(self.variables, values)
         return values + (torch.rand_like(values) - 0.5) * self.whole if self.whole.any() else values
 
     def gathered(self, values: Tensor) -> Tensor:
         """The inverse of ``spread``."""
-        return values.round().clamp(*self.ends).where(self.whole, values) if self.whole.any() else values
+        values = values.round().clamp(*self.ends).where(self.whole, values) if self.whole.any() else values
+        return from_indices(self.variables, values)
 
     def sample(self, count: int) -> Tensor:
         """``[batch, count, columns]``, spread."""

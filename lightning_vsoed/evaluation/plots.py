@@ -150,14 +150,16 @@ def posteriors(diagnostics: Diagnostics, examples: int = 3) -> Figure:
             samples, truth = marginal.samples[:, own].numpy(), float(marginal.truth[own])
             discrete = marginal.variable is not None and marginal.variable.discrete
             labels = marginal.variable.labels if marginal.variable else ()
+            grid = marginal.variable.values if marginal.variable else ()
             if discrete:
-                ax.bar(*np.unique(samples, return_counts=True), color=BLUE, alpha=0.7)
+                step = np.diff(grid).min() if grid else 1.0
+                ax.bar(*np.unique(samples, return_counts=True), width=0.8 * step, color=BLUE, alpha=0.7)
             else:
                 low, high = np.quantile(samples, [0.01, 0.99])
                 ax.hist(samples, bins=24, range=(min(low, truth), max(high, truth)), color=BLUE, alpha=0.7)
             ax.axvline(truth, color=RED, linewidth=2)
             ax.set(xlabel=_text(marginal.name), yticks=[])
-            ax.xaxis.set_major_locator(MaxNLocator(3, integer=discrete, min_n_ticks=2 - discrete))
+            ax.xaxis.set_major_locator(MaxNLocator(3, integer=discrete and not grid, min_n_ticks=2 - discrete))
             if 0 < len(labels) <= MOST:
                 ax.set_xticks(range(len(labels)), map(_text, labels), rotation=30 * (len(labels) > 3))
                 ax.set_xlim(-0.6, len(labels) - 0.4)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.transforms import from_line, to_line
-from ..problem.variables import Variable, unpack, width
+from ..problem.variables import Variable, from_indices, to_indices, unpack, width
 from .likelihood import ModelLikelihood
 
 LARGEST_LOG = 700.0  # its exponential is still finite in float64
@@ -51,7 +51,7 @@ class Coordinates:
 
     def points(self, draws: Tensor) -> Tensor:
         """From ``[batch, count, width]``."""
-        points = draws.mT.clone(memory_format=torch.contiguous_format)
+        points = to_indices(self.variables, draws).mT.clone(memory_format=torch.contiguous_format)
         if self.has_simplex:
             parts = points.split([v.size for v in self.variables], 1)
             own = zip(self.variables, parts, strict=True)
@@ -69,7 +69,7 @@ class Coordinates:
                 if variable.kind == "simplex":
                     parts[i] = torch.cat([parts[i], 1 - parts[i].sum(1, True)], 1).clamp_(min=1e-37)
             points = torch.cat(parts, 1)
-        return points.mT
+        return from_indices(self.variables, points.mT)
 
     def inside(self, points: Tensor) -> Tensor:
         """``[batch, count]``."""
@@ -101,4 +101,4 @@ def _ends(variable: Variable) -> list[list[float]]:
     """The bounds of each column. An angle on the whole line stays on one turn."""
     if variable.period and variable.low[0] is None:
         return [list(variable.period)] * variable.size
-    return torch.stack(variable.bounds(), 1).tolist()
+    return torch.stack(variable.indexed().bounds(), 1).tolist()

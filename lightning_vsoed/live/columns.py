@@ -28,6 +28,7 @@ class Column:
     kind: str = "real"
     labels: tuple[Any, ...] = ()  # of the values 0, 1, ...
     choice: Choice | None = None
+    unit: str = ""
     censoring: tuple[Censoring, ...] = ()
     inputs: tuple[tuple[str, float], ...] = ()  # the design and the context, where a limit follows them
 
@@ -52,7 +53,7 @@ class Column:
 
     def number(self, value: Any, decimal: str = ".", takes_missing: bool = False) -> float:
         """How ``value`` stands in a history matrix. An observation with no result is NaN, where that is taken."""
-        value = value / seconds_per_unit(self.name) if isinstance(value, TimeSpan) else value
+        value = value / seconds_per_unit(self.name, self.unit) if isinstance(value, TimeSpan) else value
         text = tidy(str(value))
         if self.labels and value is not None:
             whole = isinstance(value, float) and value.is_integer()
@@ -130,7 +131,7 @@ def history_columns(spec: ProblemSpec, space: DesignSpace) -> list[Column]:
         for name in variable.columns:
             censoring = tuple(own for own in spec.censoring if own.name == name)
             found.append(Column(name, "observation", variable.kind, variable.labels, censoring=censoring))
-    return found
+    return [replace(column, unit=spec.unit(column.name)) for column in found]
 
 
 def in_experiment(columns: Sequence[Column], known: Sequence[float]) -> list[Column]:

@@ -45,7 +45,9 @@ class _Reader:
             for role in ("context", "design", "observation")
         )
         self.numeric = [table.places[c.name] for c in columns if c.name in table.places and not c.labels]
-        table.convert_time_spans(self.numeric)
+        table.convert_time_spans(
+            self.numeric, {table.places[c.name]: c.unit for c in columns if c.name in table.places}
+        )
         self.decimal = table.decimal_mark(self.numeric)
 
     def cell(self, row: Row, column: Column) -> Any:

@@ -47,6 +47,13 @@ def describe(variables: Sequence[Variable], draws: Tensor, level: float) -> dict
     for variable, row, own in zip(_by_column(variables), rows, draws.T, strict=True):
         if variable.period:
             row["period"] = list(variable.period)
+        elif variable.values:
+            nearest = (own[:, None] - own.new_tensor(variable.values)).abs().argmin(1)
+            shares = nearest.bincount(minlength=len(variable.values)).double() / len(own)
+            row["mode"] = variable.values[int(shares.argmax())]
+            row["probabilities"] = {
+                f"{x:.15g}": share for x, share in zip(variable.values, shares.tolist(), strict=True)
+            }
         elif variable.discrete:
             low, high = int(variable.bounds()[0].min()), int(variable.bounds()[1].max())
             shares = (own.round().long() - low).bincount(minlength=high - low + 1).double() / len(own)

@@ -132,7 +132,11 @@ class Posterior:
         shape = (count,) if chains is None else (chains, count)
         with seeded("draws"):
             draws = self.sample(shape, model).reshape(*shape, -1).movedim(-1, 0).contiguous().numpy()
-        whole = [variable.discrete for variable in self.parameter_variables(model) for _ in range(variable.size)]
+        whole = [
+            variable.discrete and not variable.values
+            for variable in self.parameter_variables(model)
+            for _ in range(variable.size)
+        ]
         named = zip(self.parameter_names(model), draws, whole, strict=True)
         return {name: own.round().astype(int) if discrete else own for name, own, discrete in named}
 

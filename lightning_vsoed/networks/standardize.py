@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..errors import require
 from ..numerics.transforms import TINY, from_line, to_line
 from ..problem.precision import coarse, size_and_spread
-from ..problem.variables import Variable, columns
+from ..problem.variables import Variable, columns, from_indices, to_indices
 from .layers import constant
 
 
@@ -34,7 +34,7 @@ class Support(nn.Module):
         high: list[float] = []
         self.counts: list[int] = []  # the values of each discrete column, and 0 for the others
         for variable, size in zip(variables, self.sizes, strict=True):
-            first, last = variable.bounds()
+            first, last = variable.indexed().bounds()
             low += first[:size].tolist()
             high += last[:size].tolist()
             self.counts += (last - first + 1).long().tolist() if variable.discrete else [0] * size
@@ -54,7 +54,7 @@ class Support(nn.Module):
 
     def forward(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """``[..., columns] -> [..., size]`` and the log Jacobian, which is -inf outside the support."""
-        log_det = values.new_zeros(values.shape[:-1])
+        values, log_det = to_indices(self.variables, values), values.new_zeros(values.shape[:-1])
         if self.has_simplex:
             parts = list(values.split([v.size for v in self.variables], -1))
             for i, (variable, shares) in enumerate(zip(self.variables, parts, strict=True)):
@@ -72,13 +72,13 @@ class Support(nn.Module):
     def inverse(self, z: Tensor) -> Tensor:
         z = z.double().clamp(self.low, self.high)
         if not self.has_simplex:
-            return z
+            return from_indices(self.variables, z)
         parts = list(z.split(self.sizes, -1))
         for i, (variable, fractions) in enumerate(zip(self.variables, parts, strict=True)):
             if variable.kind == "simplex":
                 one = torch.ones_like(fractions[..., :1])
                 parts[i] = torch.cat([fractions, one], -1) * torch.cat([one, (1 - fractions).cumprod(-1)], -1)
-        return torch.cat(parts, -1)
+        return from_indices(self.variables, torch.cat(parts, -1))
 
 
 class Standardizer(Support):

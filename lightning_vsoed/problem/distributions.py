@@ -104,7 +104,8 @@ class ScipyDistribution(Distribution):
         if self.simplex:
             return constraints.simplex
         ends = self.frozen.support() if self.univariate else (0 if self.discrete else -math.inf, math.inf)
-        kind = constraints.integer_interval if self.discrete else constraints.interval
+        listed = getattr(getattr(self.frozen, "dist", None), "xk", 0)  # the values of an rv_discrete may be fractions
+        kind = constraints.integer_interval if self.discrete and not np.any(listed % 1) else constraints.interval
         return kind(*(torch.as_tensor(np.array(x, dtype=float)) for x in ends))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:

@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,14 +16,14 @@ from ..numerics.densities import log_density
 from ..seeding import seeded
 from . import vetting
 from .distributions import ScipyDistribution, converted, is_scipy, on_cpu, unvalidated
-from .joint import Joint
+from .fitted_prior import FittedPrior
 from .precision import FLOAT32_ROUNDING, LARGE_COUNT, RATIO, as_typed, coarse_values, size_and_spread
 from .samples import Samples
-from .variables import Named
+from .variables import Named, from_indices, to_indices
 
 
 class _Marginal:
-    """The factor of a prior that one distribution gives. Its interface is that of :class:`Joint`."""
+    """The factor of a prior that one distribution gives. Its interface is that of :class:`FittedPrior`."""
 
     def __init__(self, name: str, given: Any, role: str) -> None:
         where = f'{role}["{name}"]'
@@ -74,7 +75,10 @@ class _Marginal:
         (variable,) = self.variables
         given = value = values[variable.name]
         outside = None
-        if variable.discrete:
+        if variable.values:
+            index = to_indices(self.variables, given.double().reshape(len(given), -1))
+            value, outside = from_indices(self.variables, index).view(given.shape), index != index.round()
+        elif variable.discrete:
             value = given.double().round().clamp(*self.bounds).to(self.dtype)
             outside = value != given
         elif variable.kind == "real":
@@ -109,13 +113,13 @@ class Prior:
             distributions is None or isinstance(distributions, Mapping | Samples),
             f'{role} must be a dict of distributions, such as {{"rate": LogNormal(0.0, 1.0)}}, or Samples(table).',
         )
-        self._factors: list[_Marginal | Joint] = []
+        self._factors: list[_Marginal | FittedPrior] = []
         with seeded("prior"), unvalidated():
             if isinstance(distributions, Samples):
-                self._factors.append(distributions.fit())
+                self._factors.append(distributions.fit(None, role))
             for key, given in distributions.items() if isinstance(distributions, Mapping) else ():
                 if isinstance(given, Samples):
-                    self._factors.append(given.fit(key if isinstance(key, tuple) else (key,)))
+                    self._factors.append(given.fit(key if isinstance(key, tuple) else (key,), role))
                     continue
                 require(
                     isinstance(key, str),
@@ -127,6 +131,8 @@ class Prior:
 
     def _list_factors(self, role: str) -> None:
         self.variables = tuple(variable for factor in self._factors for variable in factor.variables)
+        if role == "context":  # a subject's value may well lie between those that are drawn
+            self.variables = tuple(replace(v, kind="real", values=()) if v.values else v for v in self.variables)
         self.names = [variable.name for variable in self.variables]
         require(len(set(self.names)) == len(self.names), f"{role} has a name twice: {', '.join(self.names)}.")
         #: The names that are drawn together.
@@ -176,6 +182,11 @@ class Prior:
     def log_probs(self, values: Mapping[str, Tensor]) -> list[Tensor | None]:
         """The log density of each of ``factors``, ``[count]``; None for one that is ``irregular``."""
         return [None if factor.irregular else factor.log_prob(values) for factor in self._factors]
+
+    def extrapolations(self, values: Mapping[str, Tensor]) -> list[str]:
+        """Warnings for a posterior whose ``values`` lie outside the draws which this prior was fitted to."""
+        fitted = [factor for factor in self._factors if isinstance(factor, FittedPrior)]
+        return [text for factor in fitted for text in factor.extrapolations(values)]
 
     def fingerprint(self) -> dict[str, str]:
         """Text that changes when a prior does."""

@@ -36,7 +36,7 @@ class ModelSpec:
             f"A model may have {limits.COLUMNS:,} parameters or predictions at most.",
         )
         for variable in (variable for variable in self.parameters if variable.discrete):
-            low, high = variable.bounds()
+            low, high = variable.indexed().bounds()
             require(((low <= high) & (high - low < limits.VALUES)).all(), f'"{variable.name}" has too many values.')
         require(0 < self.probability <= 1, f'The probability of "{self.name}" must lie between 0 and 1.')
         require(

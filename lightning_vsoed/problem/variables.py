@@ -26,16 +26,18 @@ def fill_defaults(spec: Any) -> None:
 class Variable:
     """A named scalar or array. ``low`` and ``high`` bound each element; ``None`` is no bound.
 
-    A discrete unknown takes the whole numbers between them. An angle has the ends of its circle in ``period``.
+    A discrete unknown takes the whole numbers between them, or on a grid its ``values``.
+    An angle has the ends of its circle in ``period``.
     """
 
     name: str
     shape: tuple[int, ...] = ()
-    kind: Literal["real", "simplex", "integer", "binary"] = "real"
+    kind: Literal["real", "simplex", "integer", "binary", "grid"] = "real"
     low: tuple[float | None, ...] = ()
     high: tuple[float | None, ...] = ()
     labels: tuple[str, ...] = ()  # of the values 0, 1, ...
     period: tuple[float, float] | None = None
+    values: tuple[float, ...] = ()  # of a grid, in rising order
 
     def __post_init__(self) -> None:
         fill_defaults(self)
@@ -56,10 +58,26 @@ class Variable:
             f'"{self.name}" must be one simplex of two or more shares, not of shape {self.shape}.',
         )
         require(not self.period or self.period[0] < self.period[1], f'The circle of "{self.name}" is empty.')
+        rising = all(a < b for a, b in itertools.pairwise(self.values))
+        require(
+            rising and (2 <= len(self.values) <= limits.VALUES if self.kind == "grid" else not self.values),
+            f'The grid of "{self.name}" must have 2 to {limits.VALUES:,} values.',
+        )
+
+    @staticmethod
+    def on_grid(name: str, shape: tuple[int, ...], values: Sequence[float]) -> "Variable":
+        size = math.prod(shape)
+        return Variable(name, shape, "grid", (values[0],) * size, (values[-1],) * size, values=tuple(values))
+
+    def indexed(self) -> "Variable":
+        """For a grid, the variable that holds the index of its value. Any other is itself."""
+        if not self.values:
+            return self
+        return Variable(self.name, self.shape, "integer", (0.0,) * self.size, (len(self.values) - 1.0,) * self.size)
 
     @property
     def discrete(self) -> bool:
-        return self.kind in ("integer", "binary")
+        return self.kind in ("integer", "binary", "grid")
 
     def labelled(self, labels: tuple[str, ...]) -> "Variable":
         """This variable with names for its values. An observation has no bounds, and may come as whole floats."""
@@ -98,6 +116,35 @@ def columns(variables: Sequence[Variable]) -> list[str]:
 
 def width(variables: Sequence[Variable]) -> int:
     return sum(variable.size for variable in variables)
+
+
+def to_indices(variables: Sequence[Variable], matrix: Tensor) -> Tensor:
+    """``[..., width]`` with each value on a grid replaced by its index. One that is off it gets no whole number."""
+    for own, grid in _grids(variables, matrix):
+        values = matrix[..., own].contiguous()
+        nearest = torch.bucketize(values, (grid[1:] + grid[:-1]) / 2)
+        # The value may have come through float32.
+        on_grid = (values - grid[nearest]).abs() <= (1e-6 * grid[nearest].abs()).minimum(1e-2 * grid.diff().min())
+        matrix = matrix.clone()
+        matrix[..., own] = nearest + 0.25 * ~on_grid
+    return matrix
+
+
+def from_indices(variables: Sequence[Variable], matrix: Tensor) -> Tensor:
+    """The inverse of :func:`to_indices`. An index is rounded to the nearest one that there is."""
+    for own, grid in _grids(variables, matrix):
+        matrix = matrix.clone()
+        matrix[..., own] = grid[matrix[..., own].nan_to_num().round().clamp(0, len(grid) - 1).long()]
+    return matrix
+
+
+def _grids(variables: Sequence[Variable], like: Tensor) -> list[tuple[slice, Tensor]]:
+    """The columns and the values of each grid."""
+    return [
+        (slice(width(variables[:i]), width(variables[: i + 1])), like.new_tensor(variable.values))
+        for i, variable in enumerate(variables)
+        if variable.values
+    ]
 
 
 def pack(variables: Sequence[Variable], values: Mapping[str, Tensor], like: Tensor) -> Tensor:

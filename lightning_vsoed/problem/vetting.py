@@ -5,7 +5,9 @@ mass lies on a thinner set or on single points, or its density is not its sample
 """
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, TransformedDistribution, constraints
@@ -60,6 +62,8 @@ def describe(name: str, distribution: Distribution, values: Tensor) -> Variable:
     shape, support = tuple(values.shape[1:]), support_of(distribution)
     if support is constraints.simplex:
         return Variable(name, shape, "simplex")
+    if grid := _listed_values(distribution):
+        return Variable.on_grid(name, shape, grid)
     low, high = (
         tuple(x if math.isfinite(x) else None for x in end.expand(shape).flatten().tolist())
         for end in bounds_of(distribution)
@@ -75,10 +79,24 @@ def describe(name: str, distribution: Distribution, values: Tensor) -> Variable:
     return Variable(name, shape, "real", low, high, period=period_of(distribution))
 
 
+def _listed_values(distribution: Distribution) -> list[float]:
+    """Those of ``scipy.stats.rv_discrete(values=...)``, unless a range of whole numbers holds them."""
+    frozen: Any = getattr(distribution, "frozen", None)
+    listed = getattr(getattr(frozen, "dist", None), "xk", None)
+    if listed is None or len(listed) < 2:
+        return []
+    shift = frozen.support()[0] - listed[0]
+    require(
+        not (np.any(shift % 1) or (np.any(shift) and (listed % 1).any())), "Give rv_discrete its values, and no loc."
+    )
+    listed = listed + np.min(shift)
+    return [] if not (listed % 1).any() and np.ptp(listed) < limits.VALUES else listed.astype(float).tolist()
+
+
 def with_finite_ends(variable: Variable, distribution: Distribution) -> Variable:
     """A discrete unknown between two finite ends. A long tail is cut where less than ``TAIL_MASS`` lies beyond."""
     low, high = (float(end) for end in (bounds_of(distribution)[0].min(), bounds_of(distribution)[1].max()))
-    if high - low < limits.VALUES:
+    if variable.values or high - low < limits.VALUES:
         return variable
     while isinstance(distribution, Independent):
         distribution = distribution.base_dist

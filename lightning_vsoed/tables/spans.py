@@ -21,16 +21,16 @@ class TimeSpan(float):
     """A ``timedelta`` of Python, NumPy, pandas or a spreadsheet, in seconds."""
 
 
-def seconds_per_unit(name: str) -> float:
-    """Of the unit that ends a name, as in "hours", "delay_ms" or "time (h)". With none it warns, and takes seconds."""
-    words = re.findall(r"[^\W\d_]+", name.lower())
+def seconds_per_unit(name: str, declared: str = "") -> float:
+    """Of the ``declared`` unit, or the one that ends a name such as "delay_ms". With none it warns, and gives 1."""
+    words = re.findall(r"[^\W\d_]+", f"{name} {declared}".lower())
     # A letter alone, such as "d" or "h", is a name and no unit.
     for pattern, seconds in _SECONDS_IN.items() if len("".join(words)) > 1 else ():
         if re.fullmatch(pattern, words[-1]):
             return seconds
     warnings.warn(
         f'"{name}" is given as time spans, which are read in seconds. For another unit, give plain numbers, as in '
-        'spans / pandas.Timedelta("1h"), or end the name with the unit, as in "time (h)".',
+        'spans / pandas.Timedelta("1h"), or name the unit: in Problem(units=...), or in the heading, as in "time (h)".',
         VsOEDWarning,
         stacklevel=2,
     )

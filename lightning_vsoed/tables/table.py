@@ -4,7 +4,7 @@ import itertools
 import math
 import statistics
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -88,11 +88,11 @@ class Table:
             f"{self.where(row, place)}: {self.heading[place]} is {what}. Write a plain number, or leave the row out."
         )
 
-    def convert_time_spans(self, places: Iterable[int]) -> None:
-        """Replace the time spans in some columns by numbers, in the unit that each heading names."""
+    def convert_time_spans(self, places: Iterable[int], units: Mapping[int, str] | None = None) -> None:
+        """Replace the time spans in some columns by numbers, in their ``units`` or those that the headings name."""
         for place in places:
             spans = [cells for _, cells in self.rows if isinstance(cells[place], TimeSpan)]
-            unit = seconds_per_unit(self.heading[place]) if spans else 1.0
+            unit = seconds_per_unit(self.heading[place], (units or {}).get(place, "")) if spans else 1.0
             for cells in spans:
                 cells[place] = cells[place] / unit
 

@@ -16,9 +16,9 @@ pytestmark = pytest.mark.filterwarnings("error::lightning_vsoed.VsOEDWarning", "
 ONE = [{"x": 1, "y": 0.5}]
 
 
-def planner_of(space):
+def planner_of(space, **more):
     model = vsoed.Model(lambda p, d: {"y": Normal(p["a"] * d["x"], 1.0)}, {"a": Normal(0.0, 1.0)})
-    return vsoed.Planner(vsoed.Problem(model, {"x": space}, 5))
+    return vsoed.Planner(vsoed.Problem(model, {"x": space}, 5, **more))
 
 
 @pytest.fixture(scope="module")
@@ -99,6 +99,12 @@ def test_a_time_span_is_told_in_seconds_with_a_warning(planner):
     with pytest.warns(vsoed.VsOEDWarning, match="read in seconds"):
         experiment.tell({"y": datetime.timedelta(milliseconds=500)}, {"x": np.timedelta64(10**9, "ns")})
     assert experiment.history == ONE
+
+
+def test_a_time_span_is_read_in_the_declared_unit():
+    experiment = planner_of(vsoed.Interval(0, 2), units={"x": "h"}).start({"x": pd.to_timedelta(["60min"]), "y": [0.5]})
+    experiment.tell({"y": 0.5}, {"x": datetime.timedelta(hours=1)})
+    assert experiment.history == ONE * 2
 
 
 @pytest.mark.parametrize(("values", "no", "yes"), [([False, True], 0, 1), (["yes", "no"], "no", "yes")])

@@ -134,7 +134,7 @@ def test_samples_keep_bounds_modes_and_discrete_values_in_a_normalised_density()
     prior, values = fitted(table)
     assert [(v.kind, *v.low, *v.high) for v in prior.variables] == [
         ("integer", 0, 1),
-        ("real", table["share"].min(), table["share"].max()),
+        ("real", 2, 5),
         ("real", 0, None),
     ]
     for name, column in table.items():
