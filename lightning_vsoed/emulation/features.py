@@ -33,7 +33,7 @@ class Feature:
 
     @property
     def size(self) -> int:
-        return {"levels": int(self.high) - int(self.low) + 1, "angle": 2, "ends": 2}.get(self.kind, 1)
+        return {"levels": int(self.high) - int(self.low) + 1, "angle": 2, "ends": 3}.get(self.kind, 1)
 
     def __call__(self, inputs: Named) -> list[Tensor]:
         if self.name not in inputs and self.kind == "unbounded":  # there is no last experiment
@@ -52,7 +52,7 @@ class Feature:
         if self.kind == "number":
             return [scaled]
         # Responses often change fastest at the ends of a design's range, where good designs lie too.
-        return [3.5 * scaled - 1.75, 0.6 * ((scaled + END_ZONE) / (1 + END_ZONE - scaled)).log()]
+        return [3.5 * scaled - 1.75, (scaled + END_ZONE).log() + 1, (1 + END_ZONE - scaled).log() + 1]
 
 
 def named_inputs(

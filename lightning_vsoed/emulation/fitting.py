@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -19,9 +21,10 @@ from .solver import SolverHead, scale_choices
 
 SAMPLER_LAYERS, SOLVER_LAYERS = (32, 32), (40, 40, 40)  # a solver's results have no noise to hide the network's error
 BATCH, RATE = 256, 2e-2
-SCALE_STEPS, PILOT_STEPS, STEPS = 500, 1200, 5000
-#: The precisions of a normal prior on the weights that a sampler's pilot tries.
-PRECISIONS = (0.1, 0.7, 5.0)
+#: Steps for 20,000 calls: to choose the scales, the form and the penalty, and for the final fits.
+STEPS = {"scale": 500, "form": 1200, "penalty": 3000, "sampler": 3000, "solver": 7000}
+#: The precisions of a normal prior on the weights that a sampler's pilot tries. Short fits need less of one.
+PRECISIONS, SHORT_PRECISION = (0.3, 1.2, 5.0, 20.0), 1.0
 REPLICATES = 4  # networks fitted to random halves of the calls, whose spread is the emulator's error
 VALIDATION, MOST_VALIDATION = 0.25, 4000  # the share and the number of calls that judge the pilots
 CLEAR_GAIN = 0.01  # nats for each result, by which a choice must beat a simpler one
@@ -49,28 +52,38 @@ class Examples:
         return self[order[count:]], self[order[:count]]
 
 
+class _Pilot(NamedTuple):
+    head: SamplerHead
+    networks: NetworkEnsemble
+    member: int  # the best of them
+    losses: Tensor  # its loss for each validation call
+
+
 def fit_sampler(
     head: SamplerHead, choices: list[list[ResultColumn]], examples: Examples, label: str | None
 ) -> tuple[SamplerHead, NetworkEnsemble]:
     """The head that the pilots choose, and its networks: one fitted to all the calls, and then the replicates."""
     train, validation = examples.split(min(MOST_VALIDATION, round(VALIDATION * len(examples))))
     heads = [replace(head, form=MixtureForm(tuple(own))) for own in _alternatives(choices)]
-    best = _best_for_each_column(heads, SAMPLER_LAYERS, PRECISIONS[1], train, validation, label)
+    best = _best_for_each_column(heads, SAMPLER_LAYERS, SHORT_PRECISION, train, validation, label)
     head = replace(head, form=MixtureForm(tuple(heads[i].form.columns[column] for column, i in enumerate(best))))
 
-    chosen: tuple[Tensor, SamplerHead, NetworkEnsemble, int] | None = None
-    for form in (head, *richer_forms(head, len(examples))):
-        networks = _started([form] * len(PRECISIONS), SAMPLER_LAYERS, train)
-        _train(networks, [form], train, PILOT_STEPS, PRECISIONS, label=label)
+    def pilot(form: SamplerHead, networks: NetworkEnsemble, purpose: str, precisions: Sequence[float]) -> _Pilot:
+        _train(networks, [form], train, purpose, precisions, label=label)
         targets = form.targets(validation.results).unbind(-2)
         losses = torch.stack([sum(form.loss(x, y) for y in targets) for x in networks.predict(validation.x)])
         losses = losses.nan_to_num(1e6, 1e6) / len(targets)
         member = int(losses.mean(1).argmin())
-        if chosen is None or _clearly_better(losses[member], chosen[0]):
-            chosen = losses[member], form, networks, member
-    assert chosen is not None
-    _, head, networks, member = chosen
-    return head, _final(networks.copies(member, 1 + REPLICATES), head, examples, PRECISIONS[member], label)
+        return _Pilot(form, networks, member, losses[member])
+
+    forms = [head, *richer_forms(head, len(examples))]
+    chosen, *richer = (pilot(own, _started([own] * 2, SAMPLER_LAYERS, train), "form", PRECISIONS[::2]) for own in forms)
+    for other in richer:
+        chosen = other if _clearly_better(other.losses, chosen.losses) else chosen
+    chosen = pilot(chosen.head, chosen.networks.copies(chosen.member, len(PRECISIONS)), "penalty", PRECISIONS)
+    # All start from one network, so that their mixtures' components correspond.
+    networks = chosen.networks.copies(chosen.member, 1 + REPLICATES)
+    return chosen.head, _final(networks, chosen.head, examples, "sampler", PRECISIONS[chosen.member], label)
 
 
 def fit_solver(head: SolverHead, examples: Examples, label: str | None) -> tuple[SolverHead, NetworkEnsemble]:
@@ -81,7 +94,7 @@ def fit_solver(head: SolverHead, examples: Examples, label: str | None) -> tuple
         [head.with_scales(x) for x in alternatives], SOLVER_LAYERS, 0.0, train, validation, label
     )
     head = head.with_scales([alternatives[i][column] for column, i in enumerate(best)])
-    return head, _final(_started([head] * (1 + REPLICATES), SOLVER_LAYERS, examples), head, examples, 0.0, label)
+    return head, _final(_started([head] * (1 + REPLICATES), SOLVER_LAYERS, examples), head, examples, "solver", 0.0, label)
 
 
 def _alternatives(choices: list[list]) -> list[list]:
@@ -95,7 +108,7 @@ def _best_for_each_column(
     """Which of ``heads``, which differ only in their scales, predicts each column best."""
     networks = _started(heads, layers, train)
     if len(heads) > 1:
-        _train(networks, heads, train, SCALE_STEPS, [precision] * len(heads), label=label)
+        _train(networks, heads, train, "scale", [precision] * len(heads), label=label)
     pairs = zip(heads, networks.predict(test.x), strict=True)
     losses = torch.stack([head.column_losses(x, head.targets(test.results)[..., 0, :]) for head, x in pairs], 1)
     losses = losses.nan_to_num(1e6, 1e6)
@@ -115,13 +128,14 @@ def _started(heads: Sequence[Head], layers: Sequence[int], examples: Examples) -
 
 
 def _final(
-    networks: NetworkEnsemble, head: Head, examples: Examples, precision: float, label: str | None
+    networks: NetworkEnsemble, head: Head, examples: Examples, purpose: str, precision: float, label: str | None
 ) -> NetworkEnsemble:
     """A fit to a random half differs from the fit to all by as much as that differs from the truth."""
     count = len(examples)
     halves = [torch.randperm(count)[: count // 2][torch.arange(count) % (count // 2)] for _ in range(REPLICATES)]
     rows = torch.stack([torch.arange(count), *halves])
-    _train(networks, [head], examples, STEPS, [precision] * len(networks), rows, label)
+    # The same prior weighs twice as much against half of the calls.
+    _train(networks, [head], examples, purpose, [precision] + [2 * precision] * REPLICATES, rows, label)
     return networks
 
 
@@ -129,7 +143,7 @@ def _train(
     networks: NetworkEnsemble,
     heads: Sequence[Head],
     examples: Examples,
-    steps: int,
+    purpose: str,
     precisions: Sequence[float],
     rows: Tensor | None = None,
     label: str | None = None,
@@ -151,5 +165,5 @@ def _train(
         total = heads[0].loss(outputs, targets[drawn.flatten()].T.contiguous().view(*shape, -1)).sum() / batch
         return total + penalties @ networks.squared_weights() if any(precisions) else total
 
-    limit = math.sqrt(members)
+    steps, limit = round(STEPS[purpose] * min(1.5, max(0.5, (calls / 20_000) ** 0.25))), math.sqrt(members)
     minimize(networks.parameters(), loss, steps, rate=RATE, warmup=100, beta2=0.99, max_norm=limit, label=label)

@@ -16,6 +16,7 @@ from .results import Returned
 from .scales import candidate_scales
 
 MOST_CATEGORIES = 8  # whole numbers from 0 that take more values are counts
+SPREAD_GAIN = 0.3  # makes the log deviations stiffer than the means, since they overfit sooner
 COMMON = 0.01  # the share of results, and 5 at least, from which a value at an end is a limit and no accident
 
 
@@ -46,6 +47,7 @@ class SamplerHead(Head):
         # Components start apart, and somewhat narrower than the whole.
         offsets = torch.randn(count, form.components) * (0.6 if form.components > 1 else 0.0)
         linear[:count], gain[:count] = fitted[:, None], sd
+        gain[count : 2 * count] = SPREAD_GAIN
         linear[:count, :, -1] += sd[:, None] * offsets
         linear[count : 2 * count, :, -1] = (sd * (0.7 if form.components > 1 else 1.0)).log()[:, None]
         if form.components > 1:

@@ -84,7 +84,9 @@ def noise_is_uninformative(head: Head, layers: list[Tensor], features: tuple[Fea
 
 
 def _mean_distance(head: Head, outputs: Tensor, deviations: Tensor, targets: Tensor) -> float:
-    return float(torch.stack([head.distance(outputs, outputs + own, targets) for own in deviations]).mean())
+    distances = torch.stack([head.distance(outputs, outputs + own, targets) for own in deviations]).mean(0)
+    # The worst few lie in corners of the widened prior, which say little of an experiment.
+    return float(distances.clamp(max=distances.quantile(0.95)).mean())
 
 
 def _log_linear_fit(features: Tensor, squares: Tensor) -> Tensor:
