@@ -3,6 +3,7 @@
 COMMANDS = {  # name: module, summary
     "check": ("lightning", "probe a problem and its config before training"),
     "simulate": ("lightning", "generate a problem's banks, or finish them"),
+    "emulate": ("emulate", "learn the likelihood of a slow simulator, or of one that gives only samples"),
     "fit": ("lightning", "train a policy"),
     "validate": ("lightning", "score a checkpoint quickly"),
     "test": ("lightning", "score a checkpoint in full"),

@@ -25,6 +25,7 @@ def _parser(command: str) -> Parser:
     add("policy", help="a policy file, a run's folder, or a shipped policy's name")
     add("-c", "--config", action="append", default=[], help="the config that names the problem, unless it is built in")
     add("--problem", help="the problem as FILE.py:NAME, in place of a config")
+    add("--emulator", metavar="FILE", help="from `vsoed emulate`, in place of the problem's simulator")
     measures = ("auto", "spce", "adaptive", "variational")
     add("--measure", choices=measures, default="auto", help="default: sPCE where it is valid")
     add("--trajectories", type=int, help="default: 200 to 1,000 for sPCE, 10,000 if variational; fewer for planners")
@@ -52,9 +53,11 @@ def run(command: str, args: list[str]) -> None:
     output = _output(options.output, path) if command == "report" else None
 
     from ..workflows.evaluate import evaluate
+    from .problems import with_emulator
 
     with contextlib.redirect_stdout(sys.stderr):  # a simulator's own prints must not spoil the JSON
-        problem = _problem(policy, config, bool(options.config))
+        emulator = options.emulator or config.get("emulator")
+        problem = with_emulator(_problem(policy, config, bool(options.config)), emulator)
         comparison = evaluate(
             policy,
             problem,

@@ -14,7 +14,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ..errors import InputError, require, suggest
 from ..simulation.bank import BankStore
-from ..simulation.checker import check_simulator
+from ..simulation.checker import check_simulator, slow_report
 from ..training.callbacks import ContrastiveEvaluation, EtaSchedule, ExplorationDecay
 from ..training.checkpoint import KEY, is_url, read_checkpoint, require_ours, users_plugin
 from ..training.data import TrajectoryDataModule
@@ -35,6 +35,7 @@ CALLBACKS: dict[str, Any] = {"eta": EtaSchedule, "exploration": ExplorationDecay
 KEYS = {
     "problem",
     "problem_args",
+    "emulator",
     "seed_everything",
     "trainer",
     "model",
@@ -98,6 +99,7 @@ class VsOEDCLI(LightningCLI):
         self.command_parser = parser
         parser.add_argument("--problem", type=str | None, help="A built-in problem, FILE.py:NAME or MODULE:NAME.")
         parser.add_argument("--problem_args", type=dict[str, Any], default={}, help="Arguments, if NAME is a function.")
+        parser.add_argument("--emulator", type=str | None, help="From `vsoed emulate`, in place of the simulator.")
         parser.add_lightning_class_args(Trainer, "trainer")
         parser.set_defaults({f"trainer.{key}": value for key, value in self.trainer_defaults.items()})
         parser.add_class_arguments(VsOEDModule, "model", skip={"problem", "seed"}, instantiate=False)
@@ -152,8 +154,9 @@ class VsOEDCLI(LightningCLI):
             raise InputError(re.sub(r"Timer\(duration=(.*?)\)", r"max_time \1", f"trainer: {error}")) from None
 
         self.resumed = self._read(options.ckpt_path) if options.get("ckpt_path") else None
-        self.problem = load_problem(options.problem, options.problem_args)
-        if self.command != "simulate":
+        self.problem = load_problem(options.problem, options.problem_args, options.emulator)
+        self.too_slow = slow_report(self.problem) if self.command == "check" else None
+        if self.command != "simulate" and not self.too_slow:
             self.model = VsOEDModule(self.problem, seed=int(options.seed_everything), **options.model.as_dict())
             past = self.model.provenance
             past.problem, past.problem_args = Path(options.problem).name, options.problem_args
@@ -197,6 +200,9 @@ class VsOEDCLI(LightningCLI):
     test = validate
 
     def check(self) -> None:
+        if self.too_slow:
+            print(self.too_slow)
+            return
         self.evaluation.setup(self.trainer, self.model, "check")
         print(check_simulator(self.model.simulator, self.trainer.strategy.root_device))
         measure = "sPCE" if self.evaluation.contrastive else "variational bound"

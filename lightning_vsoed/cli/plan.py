@@ -31,6 +31,7 @@ def add_planner_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--problem", help="the problem as FILE.py or FILE.py:NAME, or a built-in one's name")
     add("-c", "--config", action="append", default=[], help="a config that names the problem, in place of --problem")
+    add("--emulator", metavar="FILE", help="from `vsoed emulate`, in place of the problem's simulator")
     add("--horizon", type=int, help="experiments in all, those in the history included (default: the problem's)")
     add("--goal", action="append", metavar="NAME=WEIGHT", help="of the model, the parameters or the prediction")
     add("--particles", type=int, help="for each model (default 2048)")
@@ -51,6 +52,6 @@ def planner_for(options: argparse.Namespace) -> "Planner":
     if goal is None and policy is None and isinstance(config.get("model"), dict):
         goal = config["model"].get("goal")
     effort = {} if options.particles is None else {"particles": options.particles}
-    problem = load_problem(config["problem"], config.get("problem_args"))
+    problem = load_problem(config["problem"], config.get("problem_args"), options.emulator or config.get("emulator"))
     planner = Planner(problem, policy, goal=goal, seed=options.seed, checks=options.checks, **effort)
     return planner if options.horizon is None else planner.with_horizon(options.horizon)

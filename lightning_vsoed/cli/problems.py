@@ -11,13 +11,26 @@ from typing import Any
 import msgspec
 
 from ..cases import BUILT_IN
+from ..emulation.emulated import EmulatedProblem
 from ..errors import InputError, require, suggest
 from ..live.advisor import Advisor
 from ..problem.problem import Problem
 
 
-def load_problem(reference: Any, args: Any) -> Problem:
-    """``reference`` is a built-in's name, ``module:name``, ``file.py:name``, or ``file.py`` for its ``problem``."""
+def load_problem(reference: Any, args: Any, emulator: str | None = None) -> Problem:
+    """``reference`` is a built-in's name, ``module:name``, ``file.py:name``, or ``file.py`` for its ``problem``.
+
+    With the file of an ``emulator``, that takes the place of the simulator.
+    """
+    return with_emulator(_declared_problem(reference, args), emulator)
+
+
+def with_emulator(problem: Problem, emulator: Any) -> Problem:
+    require(isinstance(emulator, str | None), f"emulator must be the name of a file, not {emulator!r}.")
+    return problem if emulator is None else EmulatedProblem.load(emulator, problem)
+
+
+def _declared_problem(reference: Any, args: Any) -> Problem:
     require(reference, "No problem is given. Use --config with a name from `vsoed configs`, or --problem FILE.py:NAME.")
     require(isinstance(reference, str), f"problem must be text, such as my_model.py:problem, not {reference!r}.")
     require(isinstance(args, dict | None), f"problem_args must hold keys and values, not {args!r}.")

@@ -24,6 +24,7 @@ def save_config(parser: Any, options: Any, folder: Path) -> Path:
     source, colon, name = options.problem.partition(".py:")
     if colon or source.endswith(".py"):
         options.problem = f"{Path(source + colon[:3]).resolve()}:{name or 'problem'}"
+    options.emulator = options.emulator and str(Path(options.emulator).resolve())
     path = folder / "config.yaml"
     if path.exists() and not path.read_bytes().startswith(HEADER.encode()):
         path = folder / "config.resolved.yaml"

@@ -27,7 +27,7 @@ class Calls:
 
     ``inputs`` has, in float64, a ``number`` and a ``stage`` for each call, and the matrices ``parameters`` (with the
     nuisance), ``design`` and ``context``. After the first stage, a simulator that reads its history also has
-    ``last design``, and ``last.NAME`` for each observation.
+    ``last design``, and ``last.NAME`` for each observation. Censored results add ``below.NAME`` or ``above.NAME``.
     """
 
     inputs: Named

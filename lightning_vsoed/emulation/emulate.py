@@ -58,7 +58,7 @@ def emulate(
         timeout: The seconds after which a call counts as failed.
         store: A folder for the calls, in place of the cache.
         seed: Fixes the inputs of the calls, the simulator's noise and the fit.
-        progress: Whether to show progress bars, and the accuracy at the end.
+        progress: Whether to show progress bars, and a line on the accuracy.
     """
     original = problem.original if isinstance(problem, EmulatedProblem) else problem
     _require_usable(original)
@@ -90,7 +90,7 @@ def emulate(
     with seeded(seed, "fit emulator"), unvalidated(), torch.inference_mode(False), torch.no_grad():
         fast = _fitted(original, problem, gathered, progress)
     if progress:
-        print(fast.accuracy, file=sys.stderr)
+        print(f"The likelihood is now {fast.emulation}. Print its .accuracy for more.", file=sys.stderr)
     for text in filter(None, [*fast.accuracy.warnings, prior_beyond_calls(problem, fast.emulation)]):
         warnings.warn(text, VsOEDWarning, stacklevel=2)
     return fast

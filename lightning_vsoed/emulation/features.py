@@ -46,8 +46,8 @@ class Feature:
         if self.kind == "angle":
             angle = values * (2 * math.pi / (self.high - self.low))
             return [1.4 * angle.cos(), 1.4 * angle.sin()]
-        if self.kind == "unbounded":  # NaN where there is no last experiment
-            return [self.scale.forward(values).nan_to_num(0.0)]
+        if self.kind == "unbounded":
+            return [self.scale.forward(values)]
         scaled = self.scale.forward(values.clamp(self.low, self.high))
         if self.kind == "number":
             return [scaled]
@@ -65,8 +65,8 @@ def named_inputs(
 
 
 def feature_matrix(features: tuple[Feature, ...], inputs: Named) -> Tensor:
-    """``[features, rows]`` in float32."""
-    return torch.stack([row.float() for feature in features for row in feature(inputs)])
+    """``[features, rows]`` in float32. A gap among candidates, and a last experiment that there is not, are zeros."""
+    return torch.stack([row.float() for feature in features for row in feature(inputs)]).nan_to_num(0.0)
 
 
 def choose_features(problem: Problem, model: Model, inputs: Named) -> tuple[Feature, ...]:
@@ -101,8 +101,8 @@ def _design_features(problem: Problem, inputs: Named) -> Iterator[Feature]:
         table = space if isinstance(space, Candidates) else None
         for key in (*part.names, *(table.columns if table else ())):
             name = f"design.{key}"
-            values = inputs[name].double()
-            low, high = (float(end) for end in values.aminmax())
+            values = inputs[name].double()[inputs[name].isfinite()]
+            low, high = (float(end) for end in values.aminmax()) if len(values) else (0.0, 0.0)
             is_label = getattr(space, "labelled", False) and (key in part.names or key in table.categories)  # type: ignore[union-attr]
             if is_label:
                 many_rows = table is not None and key in part.names and len(table.values) > MOST_LEVELS

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-
 from typing import NamedTuple
 
 import torch
@@ -94,7 +93,9 @@ def fit_solver(head: SolverHead, examples: Examples, label: str | None) -> tuple
         [head.with_scales(x) for x in alternatives], SOLVER_LAYERS, 0.0, train, validation, label
     )
     head = head.with_scales([alternatives[i][column] for column, i in enumerate(best)])
-    return head, _final(_started([head] * (1 + REPLICATES), SOLVER_LAYERS, examples), head, examples, "solver", 0.0, label)
+    return head, _final(
+        _started([head] * (1 + REPLICATES), SOLVER_LAYERS, examples), head, examples, "solver", 0.0, label
+    )
 
 
 def _alternatives(choices: list[list]) -> list[list]:

@@ -2,6 +2,7 @@
 
 import torch
 
+from ..errors import require
 from ..problem.model import Model
 from ..problem.precision import coarse
 from ..problem.problem import Problem
@@ -12,8 +13,10 @@ from .features import choose_features, feature_matrix, named_inputs
 from .fitting import Examples, fit_sampler, fit_solver
 from .heads import Head, ResultName
 from .likelihood import LearnedLikelihood, LikelihoodSpec
+from .limits import limit_rules
 from .mixture import MixtureForm, ResultColumn
 from .network import NetworkEnsemble
+from .results import FAMILIES
 from .running import arguments_of
 from .sampler import SamplerHead
 from .scales import Scale
@@ -41,11 +44,17 @@ def fit_likelihood(
     shared = repeats(problem.horizon, width(model.prior.variables))
     wide = model.dtype == torch.float64 or any(_is_coarse(own[0].scale) for own in choices)
 
+    limits = limit_rules(calls.inputs, inputs)
     head: Head
     if solver := solver_head(calls.results, inputs, wide, shared**-0.5):
         head, networks = fit_solver(solver, train, label)
     else:
         names = tuple(ResultName(name, own.shape) for name, own in calls.results.items())
+        require(
+            not limits or len(choices) == 1,
+            f"emulate() learns several results with a Censored among them only if all are {', '.join(FAMILIES)}, and "
+            "observe() draws no noise of its own. Use one of those, or return plain values that stop at the limit.",
+        )
         head, networks = fit_sampler(SamplerHead(names, wide, MixtureForm(())), choices, train, label)
     layers = networks.layers(0)
 
@@ -57,7 +66,7 @@ def fit_likelihood(
         error.log_variance = error.log_variance[:0]
     layers[-1] = torch.cat([layers[-1], error.log_variance, error.deviations.flatten(0, 1)])
     heads = (None, head) if isinstance(head, SolverHead) else (head, None)
-    spec = LikelihoodSpec(features, *heads, len(error.log_variance), len(error.deviations))  # type: ignore[arg-type]
+    spec = LikelihoodSpec(features, *heads, len(error.log_variance), len(error.deviations), limits)  # type: ignore[arg-type]
     likelihood = LearnedLikelihood(model, spec, layers)
     return likelihood, measure(likelihood, networks, test, error.size, shared)
 

@@ -14,6 +14,7 @@ from ..problem.model import Model
 from ..problem.variables import Named
 from .features import Feature, feature_matrix, named_inputs
 from .heads import Head
+from .limits import LimitRule, censored
 from .network import evaluate
 from .sampler import SamplerHead
 from .solver import SolverHead
@@ -31,6 +32,7 @@ class LikelihoodSpec:
     solver: SolverHead | None
     variances: int  # the network's rows after the head's own: the log variances of its errors,
     directions: int  # and then this many sets of the head's rows, one for each number of the nuisance
+    limits: tuple[LimitRule, ...] = ()
 
     @property
     def head(self) -> Head:
@@ -72,10 +74,11 @@ class LearnedLikelihood:
         lasts = [name.removeprefix("last.") for name in self._reads if name.startswith("last.")]
         last = {name: history[name][:, -1] for name in lasts} if stage else {}
         stages = None if stage is None else like.new_full(like.shape, stage, dtype=torch.float32)
-        return self.predict(named_inputs(self.model, p, design, context or {}, stages, last), p.get(NUISANCE))
+        inputs = named_inputs(self.model, p, design, context or {}, stages, last)
+        return censored(self.predict(inputs, p.get(NUISANCE)), self.spec.limits, inputs)
 
     def predict(self, inputs: Named, error: Tensor | None = None) -> dict[str, Distribution]:
-        """For the ``inputs`` of :func:`named_inputs`, and the nuisance ``error [rows, directions]`` or else none."""
+        """The uncensored results, for :func:`named_inputs` and the nuisance ``error [rows, directions]``, if any."""
         spec, size = self.spec, self.spec.head.size
         outputs = evaluate(self.layers, feature_matrix(spec.features, inputs))
         own, log_variance, directions = outputs.split([size, spec.variances, spec.directions * size])

@@ -225,10 +225,14 @@ class LearnedResults(JointResults):
         return self._moments[1]
 
     @cached_property
+    def _marginal_sd(self) -> Tensor:
+        form, law = self.form, self.law
+        return form.covariance_root(law).norm(dim=-1).permute(2, 0, 1).float() if form.correlated else law.sd
+
+    @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
         """By quadrature in each component, so they are approximate for counts and on a curved scale."""
-        form, law = self.form, self.law
-        sd = form.covariance_root(law).norm(dim=-1).permute(2, 0, 1).float() if form.correlated else law.sd
+        form, law, sd = self.form, self.law, self._marginal_sd
         nodes, node_weights = sd.new_tensor(QUADRATURE).T[..., None, None]
         means, variances = [], []
         for i, column in enumerate(form.columns):
@@ -250,6 +254,20 @@ class LearnedResults(JointResults):
             law = Components(*(x.tile(count) for x in law[:4]), [x.tile(count) for x in law.log_chances])  # type: ignore[call-arg]
         with torch.no_grad():
             return self.form.sample(law, self.dtype).view(self._extended_shape(torch.Size(sample_shape)))
+
+    def marginal_cdf(self, column: int, value: Tensor) -> Tensor:
+        own, law, value = (
+            self.form.columns[column],
+            self.law,
+            value.double()[..., None, :] if value.dim() else value.double(),
+        )
+        if own.kind == "category":
+            chances = law.log_chances[self.form.categories.index(column)].double().exp()
+            below = sum(chance * (value >= level) for level, chance in enumerate(chances))
+        else:
+            place, edge = self.form.normal.index(column), value.floor() + 0.5 if own.kind == "count" else value
+            below = torch.special.ndtr((own.scale.forward(edge) - law.mean[place]) / self._marginal_sd[place])
+        return (law.log_weight.double().softmax(0) * below).sum(-2).clamp(max=1)
 
     def log_prob(self, value: Tensor) -> Tensor:
         value = torch.atleast_2d(value.to(self.dtype))

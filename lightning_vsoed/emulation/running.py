@@ -18,6 +18,7 @@ from ..simulation.adapters import PerSample
 from ..simulation.outputs import outcomes
 from ..simulation.worker import Failure, attempt
 from .calls import CallFile, Calls, concatenated, select
+from .limits import as_recorded, uncensored
 from .placement import Placement
 from .results import Returned
 
@@ -98,7 +99,8 @@ class Runner:
 
     def _one_draw(self, calls: Calls) -> Named:
         with seeded(*self.placement.key, "last", int(calls.inputs["number"][0])):
-            return {name: own.draws(1)[:, 0] for name, own in calls.results.items()}
+            drawn = {name: own.draws(1)[:, 0] for name, own in calls.results.items()}
+        return {name: as_recorded(name, x, calls.inputs, x.equal(x.round())) for name, x in drawn.items()}
 
     def _run(self, inputs: Named) -> list[Calls]:
         done = []
@@ -214,7 +216,8 @@ def _sorted_out(inputs: Named, output: Any) -> Iterator[Calls]:
         yield Calls(inputs, {}, RAISED_TOGETHER * (count > 1) + output.reason)
         return
     with unvalidated():
-        calls = Calls(inputs, {name: Returned.of(own) for name, own in outcomes(output, count, "observe").items()})
+        found, limits = uncensored(outcomes(output, count, "observe"))
+        calls = Calls(inputs | limits, {name: Returned.of(own) for name, own in found.items()})
     valid = torch.stack([own.valid() for own in calls.results.values()]).all(0)
     if valid.any():
         yield calls if valid.all() else calls[valid]

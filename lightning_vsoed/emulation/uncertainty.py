@@ -24,6 +24,7 @@ from .network import NetworkEnsemble, basis, evaluate, ridge
 #: much makes a 90% interval hold the truth 87% of the time.
 MATERIAL = 0.2
 SCALE_SHARE = 0.25  # of a parameter's information that may come from the noise scale, if that is to be widened
+STEPS = 300  # of the regression of the error's variance
 MOST_ROWS = 8192  # that the error is estimated on
 
 
@@ -105,6 +106,6 @@ def _log_linear_fit(features: Tensor, squares: Tensor) -> Tensor:
         log_ratio = slopes @ white[:, rows] + intercept
         return (log_ratio + ratios[:, rows] * (-log_ratio).exp()).mean(1).sum() + 0.01 * slopes.square().sum()
 
-    minimize([slopes, intercept], loss, 300, rate=0.02)
+    minimize([slopes, intercept], loss, STEPS, rate=0.02)
     unscaled = slopes.detach() / spread.T
     return torch.cat([unscaled, intercept.detach() + level.log() - unscaled @ mean], 1)

@@ -19,6 +19,7 @@ from ..simulation.problem_fingerprint import Fingerprint, declared_fingerprint, 
 from ..simulation.simulator import Simulator
 from .checks import Diagnosis, unusual_context
 from .columns import context_numbers, history_columns
+from .emulator_checks import beyond_the_emulator
 from .posterior import Beliefs
 
 
@@ -170,7 +171,11 @@ class AdvisorContract(ABC):
 
     def all_diagnoses(self, history: History) -> list[Diagnosis]:
         """Those that hold for any advisor, and then its own."""
-        return list(dict.fromkeys(unusual_context(self.spec, history.context) + self.diagnose(history)))
+        found = unusual_context(self.spec, history.context) + self.diagnose(history)
+        # A batch of histories is a simulation, whose parameters come from the prior that the emulator learned.
+        if self.spec.emulation and len(history) == 1 and history.stage and self.has_posterior(history.stage):
+            found += beyond_the_emulator(self.spec, self.believe(history), history)
+        return list(dict.fromkeys(found))
 
     def read_context(self, given: Mapping[str, Any] | None, recorded: Mapping[str, float]) -> list[float]:
         """The context's numbers, from a user's dict and from those that a history holds."""

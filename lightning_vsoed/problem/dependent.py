@@ -23,6 +23,9 @@ class JointResults(Distribution):
         self._draw = torch.empty(0)
         self._served: set[int] = set()
 
+    def marginal_cdf(self, column: int, value: Tensor) -> Tensor:
+        raise NotImplementedError
+
     def part_of_draw(self, start: int, stop: int, shape: torch.Size) -> Tensor:
         """Some columns of a draw. Marginals that are sampled in turn, once each, get parts of the same draw."""
         if start in self._served or self._draw.shape != self._extended_shape(shape):
@@ -55,6 +58,11 @@ class Marginal(Distribution):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         shape = torch.Size(sample_shape)
         return self.joint.part_of_draw(self.start, self.stop, shape).reshape(self._extended_shape(shape))
+
+    def cdf(self, value: Tensor) -> Tensor:
+        if self.event_shape:
+            raise NotImplementedError
+        return self.joint.marginal_cdf(self.start, value)
 
     def log_prob(self, value: Tensor) -> Tensor:
         own = value.reshape(*value.shape[: value.dim() - len(self.event_shape)], -1)

@@ -10,7 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..errors import SimulationError, VsOEDWarning
+from ..errors import SimulationError, VsOEDWarning, require
 from ..problem.distributions import unvalidated
 from ..problem.goal import Goal
 from ..problem.model import Model
@@ -25,6 +25,7 @@ from .outputs import outcomes, realize, tensor_of
 from .probe import MIXING_STAGES, Trace
 from .simulator import Simulator
 from .survey import PROBE
+from .timing import can_emulate, fast_advice, slow_advice, time_simulator
 
 SLOW = 200  # trajectories a second, below which the simulator takes most of a run's time
 MOST_PROBED = 16  # parameters that are probed one by one
@@ -34,9 +35,20 @@ def check(problem: Problem, *, device: torch.device | str | None = None) -> str:
     """Probe shapes, the design bounds, speed, and whether observations depend on the parameters.
 
     Returns a description. What cannot work raises :class:`SimulationError`, and what is doubtful warns.
+    A slow simulator is only timed, in a few calls, and the description says which way to go.
     The functions are also tried on the ``device`` of the run: by default a GPU, if there is one.
     """
-    return check_simulator(Simulator(problem), usable_device(device))
+    require(isinstance(problem, Problem), f"Expected a vsoed.Problem, not {repr(problem)[:80]}.")
+    return slow_report(problem) or check_simulator(Simulator(problem), usable_device(device))
+
+
+def slow_report(problem: Problem) -> str | None:
+    """What to do with a simulator that is too slow to check in full, from a few calls; ``None`` if it is not."""
+    timing = time_simulator(problem)
+    if not timing.slow:
+        return None
+    rest = "Check the emulated problem for the rest." if can_emulate(problem) else "Check it again once it is faster."
+    return "\n".join([*slow_advice(problem, timing), f"Only its speed was checked, in {timing.calls} calls. {rest}"])
 
 
 def check_simulator(simulator: Simulator, device: torch.device | None = None) -> str:
@@ -58,7 +70,7 @@ def check_simulator(simulator: Simulator, device: torch.device | None = None) ->
     rate = len(pilot) / max(time.perf_counter() - start, 1e-9)
     if rate < SLOW and not simulator.banks:
         _warn(f"The simulator gives {rate:.3g} trajectories a second, and training wants 100,000 or so. "
-              "Consider a Bank or a Surrogate, or reuse them with data.buffer_size.")  # fmt: skip
+              "Consider vsoed.emulate, a Bank or a Surrogate, or reuse them with data.buffer_size.")  # fmt: skip
     for index in range(len(problem.models)):
         _check_dependence(simulator, index, count)
     _check_labels(simulator, pilot.observations)
@@ -88,6 +100,9 @@ def check_simulator(simulator: Simulator, device: torch.device | None = None) ->
         place_simulator(simulator, device)
         lines.append(f"device: {device}" + (", but simulated on the CPU" if simulator.on_cpu else ""))
     lines.append(f"speed: {rate:,.0f} trajectories a second{' without the bank' if simulator.banks else ''}")
+    if problem.emulation:
+        lines.append(f"emulated: by {problem.emulation}")
+    lines.append(f"advice: {fast_advice(problem, simulator.explicit and can_emulate(problem))}")
     return "\n".join(lines)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import time
 import warnings
 from collections import defaultdict
 
@@ -22,6 +23,7 @@ from .ends import censoring_of, shared_censoring, union_of_supports
 from .functions import Functions, copies
 from .outputs import Outcomes, describe, realize, realize_all
 from .probe import Trace, coarse_outcome, turn_of
+from .timing import SLOW_CALL, time_simulator, warn_if_hours
 
 PROBE = 7  # an odd size, so that no other axis is taken for the batch
 RARE_NOISE_TRIALS = 16_383  # enough to meet noise that observe() draws in one experiment of a thousand
@@ -30,7 +32,10 @@ CONTEXT_DRAWS = 20_000  # about as many as a short training run meets
 
 def survey(problem: Problem) -> "Survey":
     with seeded("probe"), unvalidated(), torch.inference_mode(False), torch.no_grad():
+        start = time.perf_counter()
         found = Survey(problem, PROBE)
+        if time.perf_counter() - start > PROBE * SLOW_CALL * 3:  # a quick simulator is spared the timing
+            warn_if_hours(problem, time_simulator(problem))
         found.require_one_batch_axis()
         try:
             if problem.coarse or found.narrowed:
