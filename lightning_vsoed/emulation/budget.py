@@ -30,6 +30,12 @@ class Gathered:
     hidden_noise: bool = False  # whether it draws noise of its own before it returns a distribution
     simulator: dict[str, Any] | None = None  # its fingerprint
 
+    def add(self, file: CallFile, batches: list[Calls]) -> None:
+        """Take ``batches`` of ``file``, and its checks."""
+        self.batches += batches
+        self.checks += sum(check["calls"] for check in file.checks.values())
+        self.hidden_noise |= bool(file.checks.get("hidden noise", {}).get("found"))
+
 
 def gather(
     problem: Problem,
@@ -58,10 +64,8 @@ def gather(
             placement = Placement(problem, model, (seed, "emulate", index, file.path.name), where)
             runner = Runner(placement, file, timeout, lambda count: bar.update(min(count, calls - bar.n)))
             with identity.watching(folder):
-                batches, checks = runner.spend(calls)
-        gathered.batches += batches
-        gathered.checks += checks
-        gathered.hidden_noise |= bool(file.checks.get("hidden noise", {}).get("found"))
+                batches = runner.spend(calls)
+        gathered.add(file, batches)
 
     with FileLock(folder / ".lock"):
         identity.record(folder)
@@ -76,7 +80,8 @@ def gather(
             else:  # the rest of the prior must be learned too, or a posterior could appear where nothing is known
                 spend(from_prior, budget // 2, None)
                 budget -= budget // 2
-            gathered.batches += [batch for file in earlier for batch in file.batches]
+            for file in earlier:
+                gathered.add(file, file.batches)
             spend(CallFile(path), budget, focus)
     gathered.simulator = read_record(folder)
     return gathered

@@ -67,8 +67,8 @@ class Runner:
         self._size, self._held = float(LARGEST_BATCH), []  # type: tuple[float, list[Calls]]
         self._shapes = next((_shapes(batch) for batch in file.batches if batch.results), None)
 
-    def spend(self, budget: int) -> tuple[list[Calls], int]:
-        """The batches of the first calls, in order, and the calls that checks took: ``budget`` in all."""
+    def spend(self, budget: int) -> list[Calls]:
+        """The batches of the first calls, in order. With the calls that checks took, they come to ``budget``."""
         for start in range(0, HOPELESS, FIRST):
             if self._shapes is None:
                 self._run(self.placement.inputs(list(range(start, min(start + FIRST, HOPELESS, budget)))))
@@ -83,7 +83,7 @@ class Runner:
         elif todo:
             self._run(self.placement.inputs(todo))
         kept = [batch[batch.inputs["number"] < budget - checked] for batch in self.file.batches]
-        return sorted(filter(len, kept), key=lambda batch: float(batch.inputs["number"][0])), checked
+        return sorted(filter(len, kept), key=lambda batch: float(batch.inputs["number"][0]))
 
     def _run_in_stages(self, todo: list[int]) -> None:
         """Side by side along histories, each call starting from the result of one before it."""
