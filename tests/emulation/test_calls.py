@@ -123,12 +123,15 @@ def test_a_call_that_hangs_or_kills_its_worker_is_counted():
     with pytest.warns(vsoed.VsOEDWarning):
         fast = emulate(problem(vsoed.per_sample(observe, workers=1)), 45, timeout=0.5)
     a = Placement(fast, fast.original.models[0], (0, "emulate", 0, "prior.jsonl")).inputs(list(range(45)))["parameters"]
-    expected = {"ran past the time limit": int((a > 2).sum()), "was running when a worker crashed": int((a < -2.6).sum())}
+    expected = {
+        "ran past the time limit": int((a > 2).sum()),
+        "was running when a worker crashed": int((a < -2.6).sum()),
+    }
     assert all(expected.values()) and fast.accuracy.models[0].failures == expected
 
 
 def test_a_broken_simulator_is_refused_after_a_few_calls_which_are_not_stored():
-    with pytest.raises(vsoed.SimulationError, match="first 24 calls of observe.. all failed.*KeyError: 'b'"):
+    with pytest.raises(vsoed.SimulationError, match=r"first 24 calls of observe.. all failed.*KeyError: 'b'"):
         emulate(problem(lambda p, design: {"y": p["b"]}), 5000, store="calls")
     assert not Path("calls/model-1/prior.jsonl").exists()
 
@@ -145,13 +148,22 @@ def test_what_cannot_be_emulated_is_refused_by_name():
     ):
         with pytest.raises(vsoed.InputError, match=message):
             emulate(refused, 100)
-    for options, message in (({}, "Give a budget"), ({"calls": 5}, "from 40"), ({"calls": 99, "around": 3}, "Experiment")):
+    for options, message in (
+        ({}, "Give a budget"),
+        ({"calls": 5}, "from 40"),
+        ({"calls": 99, "around": 3}, "Experiment"),
+    ):
         with pytest.raises(vsoed.InputError, match=message):
             emulate(problem(Counted()), **options)
 
 
 def test_calls_cover_the_tails_of_any_prior_and_keep_to_the_constraints():
-    prior = {"a": stats.cauchy(), "b": LogNormal(0.0, 1.0), "w": Dirichlet(torch.ones(3)), "v": Normal(torch.zeros(2), 1.0)}
+    prior = {
+        "a": stats.cauchy(),
+        "b": LogNormal(0.0, 1.0),
+        "w": Dirichlet(torch.ones(3)),
+        "v": Normal(torch.zeros(2), 1.0),
+    }
     design = {("x", "y"): vsoed.Interval(0, 1), "c": vsoed.Choice(["red", "blue"])}
     wide = vsoed.Problem(vsoed.Model(lambda p, design: {}, prior), design, 3, constraints=["x + y <= 1"])
     inputs = Placement(wide, wide.models[0], (0,)).inputs(list(range(2000)))
