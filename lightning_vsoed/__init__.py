@@ -29,11 +29,13 @@ _HOMES = {
     "live.experiment": ("Experiment",),
     "advisors.planner": ("Planner",),
     "advisors.policy": ("Policy",),
+    "advisors.protocol": ("Protocol",),
     "live.posterior": ("Posterior",),
     "evaluation.metrics": ("ContrastiveBounds", "VariationalBound"),
     "evaluation.report": ("write_report",),
     "evaluation.scoring": ("score",),
     "workflows.evaluate": ("evaluate",),
+    "workflows.optimize": ("optimize_protocol",),
     "training.callbacks": ("ContrastiveEvaluation", "EtaSchedule", "ExplorationDecay"),
     "training.data": ("TrajectoryDataModule",),
     "training.module": ("VsOEDModule",),
@@ -66,6 +68,7 @@ __all__ = [
     "Policy",
     "Posterior",
     "Problem",
+    "Protocol",
     "RunFiles",
     "Samples",
     "SimulationError",
@@ -81,6 +84,7 @@ __all__ = [
     "emulate",
     "evaluate",
     "from_numpy",
+    "optimize_protocol",
     "per_sample",
     "plots",
     "score",
@@ -106,6 +110,7 @@ if TYPE_CHECKING:
     from . import cases
     from .advisors.planner import Planner
     from .advisors.policy import Policy
+    from .advisors.protocol import Protocol
     from .emulation.emulate import emulate, write_calls_to_run
     from .emulation.emulated import EmulatedProblem
     from .errors import InputError, SimulationError, TrainingError, VsOEDWarning
@@ -135,4 +140,5 @@ if TYPE_CHECKING:
     from .training.run_files import RunFiles
     from .training.signals import GracefulStop
     from .workflows.evaluate import evaluate
+    from .workflows.optimize import optimize_protocol
     from .workflows.train import train

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,8 +13,18 @@ from .. import limits
 from ..design.checks import check_designs, is_check, require_share
 from ..design.fantasies import with_fantasies
 from ..design.hints import hinted_designs
+from ..design.joint_utility import JointUtility
+from ..design.plans import (
+    CONTRASTS,
+    FINITE_CONTRASTS,
+    FINITE_STEPS_IN_ROUND,
+    is_near_linear,
+    planned_designs,
+    reach,
+    steps_in_round,
+)
 from ..design.search import best_designs
-from ..design.utility import Utility, reach
+from ..design.utility import Utility
 from ..errors import require, require_count
 from ..inference.cache import ParticleCache
 from ..inference.likelihood import CHUNK, likelihoods_of, why_no_likelihood
@@ -86,7 +97,7 @@ class Planner(Advisor):
         require_share(checks)
         super().__init__(simulator.spec)
         self.problem, self.policy, self.seed, self.checks = problem, policy, int(seed), float(checks)
-        self.goal = _goal(goal, policy)
+        self.goal = checked_goal(goal, policy)
         self._weights = self.spec.weights(self.goal)
         if policy is not None:
             _require_same(policy, simulator)
@@ -166,15 +177,44 @@ class Planner(Advisor):
             return designs
         with seeded(self.seed, history.stage, "fantasies"):
             posteriors, fantasies = with_fantasies(particles, history)
-        utility = Utility(posteriors, self._weights, self.space, fantasies, self.greedy)
+        utility = Utility(posteriors, self._weights, fantasies)
         with seeded(self.seed, history.stage, "search"):
             suggested, hints = self._starts(particles, history, bool(readable.all()))
-            ours, later = best_designs(utility, suggested, hints)
+            plan = self._search(utility, suggested, hints)
+        ours = plan[:, 0]
         if suggested is None or (needed := self._needed_lead(history.stage)) is None:
             return ours
         with seeded(self.seed, history.stage, "foresight"):
             theirs = suggested[:, 0].where(suggested[:, 0].isfinite().all(1, keepdim=True), ours)
-            return ours.where(lead(self.policy, utility, ours, later, theirs)[:, None] > needed, theirs)
+            return ours.where(lead(self.policy, utility, plan, theirs)[:, None] > needed, theirs)
+
+    def _search(self, utility: Utility, suggested: Tensor | None, hints: Tensor) -> Tensor:
+        """The next design, and any that are planned after it: ``[batch, steps, design]``."""
+        stage, batch, finite = utility.history.stage, self.spec.batch, utility.likelihoods[0].form == "finite"
+        steps = 1 if self.greedy else reach(self.problem)
+        if steps == 1 and batch > 1:
+            steps = steps_in_round(batch - stage % batch, self.space, finite, not finite and self._near_linear)
+        if (steps := min(steps, self.horizon - stage)) == 1:
+            return best_designs(utility, self.space, suggested, hints)[:, None]
+        summed = finite and steps <= FINITE_STEPS_IN_ROUND
+        contrasts = FINITE_CONTRASTS if summed else 0 if self._near_linear else CONTRASTS
+        joint = JointUtility(utility.particles, self._weights, contrasts, utility.fantasies)
+        return planned_designs(joint, self.space, steps, suggested, hints)
+
+    @cached_property
+    def _near_linear(self) -> bool:
+        """It is judged once, under the prior."""
+        with seeded(self.seed, "near linear"):
+            return is_near_linear(self.joint_utility())
+
+    def joint_utility(self, known: History | None = None) -> JointUtility:
+        """What several designs are worth after the results ``known``; or before any, for any context from the prior."""
+        history, simulator = known, self._cache.filter.simulator
+        if history is None:
+            nothing = (torch.zeros(1, 0, len(names)).double() for names in (self.design_names, self.observation_names))
+            history = History(*nothing, simulator.draw_context(1))
+        any_context = known is None and bool(self.context_names)
+        return JointUtility(self._cache.filter.run(history), self._weights, any_context=any_context)
 
     def _starts(self, particles: Particles, history: History, readable: bool) -> tuple[Tensor | None, Tensor]:
         """Designs for the search to start from: the policy's, which are allowed, and hints, which may not be."""
@@ -196,7 +236,7 @@ class Planner(Advisor):
         return LEAD_WITH_NUISANCE if nuisance or "parameters" not in self._weights else None
 
 
-def _goal(goal: Goal | Mapping[str, float] | None, policy: Policy | None) -> Goal:
+def checked_goal(goal: Goal | Mapping[str, float] | None, policy: Policy | None = None) -> Goal:
     goal = plain(goal)
     if goal is None:
         return Goal() if policy is None else policy.provenance.goal

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..design.fantasies import Truths, extended, repeated
 from ..design.gain import information
 from ..design.groups import predictions
-from ..design.utility import Utility, planned
+from ..design.utility import Utility
 from ..inference.observations import Output, joint_distribution
 from ..inference.particles import Particles
 from ..problem.distributions import draw_seed
@@ -24,24 +24,24 @@ HISTORIES_AT_ONCE = 8  # which bounds the memory
 PREDICTION_DRAWS = 64  # of the network, enough for a mean and a spread
 
 
-def lead(policy: Policy, utility: Utility, ours: Tensor, later: Tensor | None, theirs: Tensor) -> Tensor:
-    """By how many standard errors our design, with its ``later`` plan, beats the policy's: ``[batch]``.
+def lead(policy: Policy, utility: Utility, plan: Tensor, theirs: Tensor) -> Tensor:
+    """By how many standard errors our ``plan [batch, steps, design]`` beats the policy's design: ``[batch]``.
 
     The two arms have the same simulated truths and the same noise.
     """
-    key, leads, first = draw_seed(), [], torch.stack([ours, theirs], 1)
-    for row in range(0, len(ours), HISTORIES_AT_ONCE):
+    key, leads, first = draw_seed(), [], torch.stack([plan[:, 0], theirs], 1)
+    for row in range(0, len(plan), HISTORIES_AT_ONCE):
         rows = slice(row, row + HISTORIES_AT_ONCE)
         particles = utility.particles[rows.start * utility.fantasies : rows.stop * utility.fantasies]
         with seeded(key):
-            gaps = _roll_out(policy, utility, particles, first[rows], None if later is None else later[rows])
+            gaps = _roll_out(policy, utility, particles, first[rows], plan[rows, 1:])
         leads.append(gaps.mean(1) / (gaps.std(1) / math.sqrt(gaps.shape[1]) + 1e-6))
     return torch.cat(leads).nan_to_num(0.0)
 
 
-def _roll_out(policy: Policy, utility: Utility, particles: Particles, first: Tensor, later: Tensor | None) -> Tensor:
+def _roll_out(policy: Policy, utility: Utility, particles: Particles, first: Tensor, later: Tensor) -> Tensor:
     """From each arm's ``first [batch, 2, design]`` to the differences in their utility, ``[batch, rollouts]``."""
-    fantasies, space, likelihood = utility.fantasies, utility.space, utility.likelihoods[0]
+    fantasies, horizon, likelihood = utility.fantasies, policy.horizon, utility.likelihoods[0]
     contrastive = list(utility.weights) == ["parameters"] and len(utility.likelihoods) == 1
     contrastive &= not likelihood.model.nuisance.variables
     count = (ROLLOUTS_WITH_CONTRASTS if contrastive else ROLLOUTS) // fantasies
@@ -51,13 +51,12 @@ def _roll_out(policy: Policy, utility: Utility, particles: Particles, first: Ten
     contrasts = torch.cat([truths.draws[0], particles.draws(0, CONTRASTS - 1).repeat_interleave(2 * count, 0)], 1)
     start, follower, worth = history.stage, policy.designer(), torch.zeros(len(design))
     outputs: list[Output] = []
-    end = min(space.horizon, start + FURTHEST)
-    for step in range((end if policy.has_posterior(end) else space.horizon) - start):
+    end = min(horizon, start + FURTHEST)
+    for step in range((end if policy.has_posterior(end) else horizon) - start):
         if step:
             design = follower(history.before(history.stage, policy.spec.batch)).design
-            if later is not None and step <= later.shape[1]:
-                action = later[:, step - 1].repeat_interleave(2 * count * fantasies, 0)
-                design = planned(space, action, history.designs).where(ours, design)
+            if step <= later.shape[1]:
+                design = later[:, step - 1].repeat_interleave(2 * count * fantasies, 0).where(ours, design)
         worth -= utility.cost(design[:, None], history)
         outputs += likelihood.outputs(contrasts, design[:, None], history, False) if contrastive else []
         history = extended(history, design, truths.observe(design, history))

@@ -37,17 +37,15 @@ class Pool:
 
 
 class Actions:
-    """The actions that may follow ``past``: ``knots`` of them side by side, of which the first gives the design."""
+    """The actions that may follow ``past [batch, k, design]``."""
 
-    def __init__(self, space: DesignSpace, past: Tensor, knots: int = 1) -> None:
-        self.space, self.past, self.size = space, past, knots * space.action_size
+    def __init__(self, space: DesignSpace, past: Tensor) -> None:
+        self.space, self.past, self.size = space, past, space.action_size
         sizes = [len(choice.values) for _, choice in space.choices]
         masks = space.allowed(past).split(sizes, 1) if sizes else ()
         #: For each choice's slot, the running count of its allowed values.
         self.choices = {
-            knot * space.action_size + part.actions.start: mask.cumsum(1)
-            for knot in range(knots)
-            for (part, _), mask in zip(space.choices, masks, strict=True)
+            part.actions.start: mask.cumsum(1) for (part, _), mask in zip(space.choices, masks, strict=True)
         }
         self.continuous = torch.tensor([slot not in self.choices for slot in range(self.size)])
 
@@ -58,7 +56,7 @@ class Actions:
         for slot, counts in self.choices.items():
             index = actions[..., slot].round().long().clamp(0, counts.shape[1] - 1)
             actions[..., slot] = torch.searchsorted(counts, counts.gather(1, index).clamp(min=1))
-        return Pool(actions, self._for_each(self.space.decode, actions[..., : self.space.action_size]))
+        return Pool(actions, self._for_each(self.space.decode, actions))
 
     def nearest(self, designs: Tensor) -> Tensor:
         """``[batch, count, design] -> [batch, count, action]``."""

@@ -1,5 +1,6 @@
 """Fantasies: results that have not come yet, simulated from the posterior."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -25,14 +26,23 @@ def repeated(history: History, times: int) -> History:
     return history[torch.arange(len(history)).repeat_interleave(times)] if times > 1 else history
 
 
+def shared_among(draws: int, fantasies: int) -> int:
+    """The draws for each fantasy: fewer, since their errors average out, but not in proportion, as they share noise."""
+    return math.ceil(draws / math.isqrt(2 * fantasies - 1))
+
+
+def drawn_models(particles: Particles, count: int) -> Tensor:
+    """Indices of models by systematic sampling from their posterior, ``[batch, count]``."""
+    marks = (torch.arange(count) + torch.rand(())) / count
+    return (particles.log_models.exp().cumsum(1)[:, None, :-1] < marks[:, None]).sum(-1)
+
+
 class Truths:
     """Simulated truths: ``count`` draws of model, parameters and nuisance, as ``[batch * times * count]`` rows."""
 
     def __init__(self, particles: Particles, count: int, times: int = 1) -> None:
         self.likelihoods, self.groups = particles.filter.likelihoods, len(particles.history) * times
-        marks = (torch.arange(count) + torch.rand(())) / count
-        model = (particles.log_models.exp().cumsum(1)[:, None, :-1] < marks[:, None]).sum(-1)
-        self.model = model.repeat_interleave(times, 0).flatten()
+        self.model = drawn_models(particles, count).repeat_interleave(times, 0).flatten()
         draws = (particles.draws(index, count) for index in range(len(self.likelihoods)))
         self.draws = [x.repeat_interleave(times, 0).flatten(0, 1)[:, None] for x in draws]
 

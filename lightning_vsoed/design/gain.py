@@ -32,8 +32,7 @@ def information(
     """
     table = found.probabilities() if seen is None else None
     if table is not None:
-        table = table.unflatten(-1, (-1, group)).mean(-1) if group > 1 else table
-        return (_entropy(table.mean(-1)) - _entropy(table).mean(-1)).float()
+        return summed_information(table, group)
     drawn = found.draw(strict)
     if group > 1:
         found = _pooled(found, drawn, group)
@@ -52,6 +51,12 @@ def information(
     # log-likelihood of those few draws' noise, whose mean is known far better from all the draws.
     excess = _mean(divergence + peak + log_mean, weights) - found.log_prob(drawn[None])[0].mean(-1)
     return gain - (excess * _mean(alone, weights) ** 4).nan_to_num(0.0, 0.0, 0.0)
+
+
+def summed_information(table: Tensor, group: int) -> Tensor:
+    """The same from the probabilities of all the outcomes, ``[outcomes, groups, count]``."""
+    table = table.unflatten(-1, (-1, group)).mean(-1) if group > 1 else table
+    return (_entropy(table.mean(-1)) - _entropy(table).mean(-1)).float()
 
 
 def model_information(rivals: Sequence[ObservationDistribution], probabilities: Tensor) -> Tensor:

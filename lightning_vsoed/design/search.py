@@ -11,9 +11,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..problem.times import Times
+from ..problem.design import DesignSpace
 from .actions import Actions, Pool
-from .utility import Utility, planned
+from .utility import Utility
 
 # These sizes hold a decision to some milliseconds. Each generation keeps ELITE candidates and adds OFFSPRING.
 ELITE, OFFSPRING = 8, 24
@@ -32,61 +32,54 @@ LOCAL_STEPS = (0.12, 1.5)  # the range of that scale's factor
 # This share of the steps take any size in ANY_STEPS, as the useful size shrinks a thousandfold with the posterior.
 ANY_SHARE, ANY_STEPS = 0.2, (0.001, 0.4)
 RESET_SHARE, RESET_SHARE_WITH_CHOICES = 0.15, 0.5  # of the offspring have one slot set to a bound or another choice
-KNOTS = 3  # actions in a plan, each held for its share of the experiments
 
+#: From candidates and a number of posterior draws to their utilities, ``[batch, candidates]``.
 Score = Callable[[Pool, int], Tensor]
 
 
-def best_designs(
-    utility: Utility, suggested: Tensor | None = None, hints: Tensor | None = None
-) -> tuple[Tensor, Tensor | None]:
-    """``[batch, design]``; and where the utility looks further ahead, the actions planned after it.
+def best_designs(utility: Utility, space: DesignSpace, suggested: Tensor | None, hints: Tensor) -> Tensor:
+    """The next design after each history, ``[batch, design]``.
 
     The search also starts from ``suggested [batch, count, design]``, which are allowed, and from the
     allowed designs nearest to ``hints``. The first suggestion is a finalist.
     """
-    space, past, batch = utility.space, utility.history.designs, utility.simulator.problem.batch
-    actions, form = Actions(space, past), utility.likelihoods[0].form if utility.steps == 1 else "normal"
-    if form == "finite" and not space.choices:  # two yes/no questions should cut in thirds, and not in half first
-        utility.span_round(batch - past.shape[1] % batch)
-    plan = _best_plan(utility, EFFORT[form]) if utility.steps > 1 else None
-    slots, effort, later = int(actions.continuous.sum()), EFFORT[form], None if plan is None else plan[:, 1:]
-
-    def score(pool: Pool, draws: int) -> Tensor:
-        if later is None:
-            return utility(pool.designs, draws)
-        return utility(pool.designs, draws // 4, later[:, None].expand(-1, len(pool), -1, -1))
-
-    if (listed := actions.listed()) is not None:
-        starts, generations = listed, 0
-    elif plan is not None:
-        starts, generations = _starts(actions, 8 + 8 * slots, planned(space, plan[:, 0], past)[:, None], hints), 1
-    else:
+    past, effort = utility.history.designs, EFFORT[utility.likelihoods[0].form]
+    actions = Actions(space, past)
+    slots, starts, generations = int(actions.continuous.sum()), actions.listed(), 0
+    if starts is None:
         count = int(min(STARTS + STARTS_BY_SLOT * slots, MOST_STARTS) * effort**0.75)
-        starts, generations = _starts(actions, count, past[:, -EARLIER_DESIGNS:], hints), _generations(actions)
-    if slots <= 1 and plan is None:
+        starts = starting_actions(actions, count, past[:, -EARLIER_DESIGNS:], hints)
+        generations = generations_for(actions)
+    if slots <= 1:
         effort = min(EFFORT["finite"], ONE_SLOT_EFFORT * effort)
     effort /= math.sqrt(utility.load)
     given = None if suggested is None else Pool(actions.nearest(suggested), suggested)
+    best = best_of_pool(actions, given, starts, lambda pool, draws: utility(pool.designs, draws), effort, generations)
+    return best.designs[:, 0]
+
+
+def best_of_pool(
+    actions: Actions, given: Pool | None, starts: Tensor, score: Score, effort: float, generations: int
+) -> Pool:
+    """The best of ``given``, of the actions ``starts`` and of their descendants. The first given is a finalist."""
     pool = actions.pool(starts) if given is None else given + actions.pool(starts)
     pool = _evolve(actions, pool, score, effort, generations)
     if given is not None:
         pool = Pool(given.actions[:, :1], given.designs[:, :1]) + pool
-    draws = min(MOST_FINAL_DRAWS, int(FINAL_DRAWS * effort)) if plan is None else int(256 * max(1, effort) ** 1.5)
-    return pool.best(score(pool, draws), 1).designs[:, 0], later
+    return pool.best(score(pool, min(MOST_FINAL_DRAWS, int(FINAL_DRAWS * effort))), 1)
 
 
-def _generations(actions: Actions) -> int:
+def generations_for(actions: Actions) -> int:
     """About two for each slot of the action, up to six, and then one more for every eight slots."""
     slots = int(actions.continuous.sum())
     return min(max(1, 2 * slots - 1) + 2 * len(actions.choices), 6 + slots // 8)
 
 
-def _starts(actions: Actions, count: int, earlier: Tensor, hints: Tensor | None) -> Tensor:
+def starting_actions(actions: Actions, count: int, earlier: Tensor, hints: Tensor) -> Tensor:
     """Actions all over the space, at the ``earlier`` designs and at the hints."""
     longest = max((counts.shape[1] for counts in actions.choices.values()), default=0)
     starts = [actions.scattered(max(count, min(longest, MOST_VALUES_TRIED)))]
-    known = [actions.nearest(x) for x in (earlier, hints) if x is not None and x.shape[1]]
+    known = [actions.nearest(x) for x in (earlier, hints) if x.shape[1]]
     if earlier.shape[1] > 1:
         # About midway between the latest design and each other one. A bisection needs these, once its
         # bracket is narrower than the gaps between the scattered starts.
@@ -132,29 +125,3 @@ def _offspring(actions: Actions, elite: Tensor) -> Tensor:
 
 def log_uniform(low: float, high: float, *shape: int) -> Tensor:
     return low * (high / low) ** torch.rand(shape)
-
-
-def _best_plan(utility: Utility, effort: float) -> Tensor:
-    """The best plan found, ``[batch, steps, action]``."""
-    space, steps, past = utility.space, utility.steps, utility.history.designs
-    times = [part for part in space.parts if isinstance(part.space, Times)]
-    knots = min(steps, KNOTS + 2 * bool(times))
-    actions, held = Actions(space, past, knots), torch.arange(steps) * knots // steps
-
-    def plans(pool: Pool) -> Tensor:
-        own = pool.actions.unflatten(2, (knots, -1)).clone()
-        for part in times:  # in order from now on, and closer together early
-            now = space.position(past[:, -1:, None])[..., part.actions] if past.shape[1] else -1.0
-            own[..., part.actions] = now + (1 - now) * ((own[..., part.actions].sort(2).values + 1) / 2).square()
-        return own[:, :, held]
-
-    def score(pool: Pool, _: int) -> Tensor:
-        own = plans(pool)
-        first = planned(space, own[:, :, 0].flatten(0, 1), past.repeat_interleave(own.shape[1], 0))
-        return utility(first.view_as(pool.designs), int(32 * effort**2), own[:, :, 1:])
-
-    steady = actions.scattered(16)[..., : space.action_size].repeat(1, 1, knots)
-    corners = actions.scattered(16)
-    starts = [steady, corners.sign().where(actions.continuous, corners), actions.scattered(16)]
-    pool = actions.pool(actions.scattered(64) if times else torch.cat(starts, 1))
-    return plans(_evolve(actions, pool, score, 1, 3 if times or effort > 1 else 1))[:, 0]

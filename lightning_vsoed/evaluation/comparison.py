@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from ..tables.cells import aligned
 from .scorer import Scores
 
 LABELS = {
@@ -158,13 +159,8 @@ class Comparison(dict[str, Any]):
         return [["", "experiments", *(shares[key] for key in shown)], *rows] if rows else []
 
     def __repr__(self) -> str:
-        stopping = [self.stopping_heading(), *_aligned(stops)] if (stops := self.stopping_table()) else []
-        return "\n".join([self.heading(), *_aligned(self.table()), *self.remarks(), *stopping])
-
-
-def _aligned(table: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return [("  " + "   ".join(map(str.ljust, row, widths))).rstrip() for row in table]
+        stopping = [self.stopping_heading(), *aligned(stops)] if (stops := self.stopping_table()) else []
+        return "\n".join([self.heading(), *aligned(self.table()), *self.remarks(), *stopping])
 
 
 def _percent(share: Estimate | None) -> str:

@@ -31,14 +31,12 @@ class Run(NamedTuple):
     doubts: tuple[str, ...] = ()  # why its row may not be meant as it was read
 
 
-class _Reader:
+class RunReader:
     """The rows of one table, as the numbers of ``columns``. Those of the context may be lacking."""
 
-    def __init__(self, source: Any, columns: Sequence[Column]) -> None:
+    def __init__(self, source: Any, columns: Sequence[Column], what: str = "history") -> None:
         names, context = ([c.name for c in columns if (c.role == "context") == own] for own in (False, True))
-        self.table = table = read_table(
-            source, "history", names, context, {c.name: c.indices for c in columns if c.labels}
-        )
+        self.table = table = read_table(source, what, names, context, {c.name: c.indices for c in columns if c.labels})
         self.columns, self.flags = columns, Flags(table)
         self.context, self.designs, self.results = (
             [c for c in columns if c.role == role and c.name in table.places]
@@ -80,8 +78,11 @@ class _Reader:
                 )
         return context
 
+    def read_design(self, row: Row) -> list[float]:
+        return [self.number(row, column, self.cell(row, column)) for column in self.designs]
+
     def read_run(self, row: Row, context: list[float], takes_missing: bool) -> Run:
-        design = [self.number(row, column, self.cell(row, column)) for column in self.designs]
+        design = self.read_design(row)
         texts = [(c, tidy(str(self.cell(row, c)))) for c in self.filled(row, self.results)]
         if texts and all(text in (PENDING, PENDING[1:-1]) and text not in c.indices for c, text in texts):
             return Run(design, None, self.table.where(row))
@@ -113,7 +114,7 @@ class _Reader:
 
 def history_table(source: Any, columns: Sequence[Column]) -> Table:
     """A file or rows, with the places of ``columns``, and without the rows that record doses or other events."""
-    reader = _Reader(source, columns)
+    reader = RunReader(source, columns)
     return dataclasses.replace(reader.table, rows=[row for row in reader.table.rows if not reader.is_event(row)])
 
 
@@ -121,7 +122,7 @@ def read_history(
     source: Any, columns: Sequence[Column], horizon: int, takes_missing: bool, given_context: Any = None
 ) -> tuple[dict[str, float], list[Run]]:
     """The context that a table holds, and its experiments. A row with no design and no result is none."""
-    reader = _Reader(source, columns)
+    reader = RunReader(source, columns)
     table, context = reader.table, reader.read_context()
     rows = [
         row for row in table.rows if reader.filled(row, reader.designs + reader.results) and not reader.is_event(row)

@@ -51,6 +51,12 @@ def cell_text(value: float | str | None, decimal: str = ".") -> str:
     return "" if value is None else repr(value).replace(".", decimal)
 
 
+def aligned(table: list[list[str]]) -> list[str]:
+    """The lines of a table for a terminal, indented and with its columns lined up."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return [("  " + "   ".join(map(str.ljust, row, widths))).rstrip() for row in table]
+
+
 def parse_number(text: str, decimal: str) -> float | None:
     """``text`` as a number whose decimal mark is ``decimal``, with or without thousands separators."""
     if decimal == "." and _PLAIN.fullmatch(text):

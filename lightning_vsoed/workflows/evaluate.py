@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ..advisors.planner import Planner
-from ..design.utility import reach
+from ..design.plans import reach
 from ..errors import require
 from ..evaluation.comparison import Comparison
 from ..evaluation.scoring import Measure, resolve_effort, score_designer, simulator_for

@@ -1,0 +1,96 @@
+"""The planner's next design where one step ahead is not enough: it is the first of the best sequence found.
+
+That is so where a design changes what later ones can do, and in a round, whose designs do not see each other's results.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..problem.design import DesignSpace
+from ..problem.problem import Problem
+from ..problem.spaces import Moves
+from ..problem.times import Times
+from .actions import Actions, Pool
+from .joint_utility import JointUtility
+from .protocol_search import USEFUL, gains, mismatch
+from .search import FINAL_DRAWS, best_of_pool, generations_for, starting_actions
+from .sequence_search import exchange, scattered
+from .sequences import Sequences
+
+# Experiments in a plan; the time of a decision grows with them. Times only run on, so all that remain are planned.
+STEPS_WITH_HISTORY, STEPS_WITH_MOVES, STEPS_WITH_TIMES = 12, 6, 128
+# In a round. Finite results are summed over all their combinations, which multiply with each design.
+STEPS_IN_ROUND, FINITE_STEPS_IN_ROUND = 6, 3
+CONTRASTS, FINITE_CONTRASTS = 64, 512  # a sum over outcomes is cheap, and a threshold needs many draws to be placed
+STARTS, OFFSPRING = 32, 15
+# A wrong time cannot be taken back, as a wrong move can, so times get more of both.
+GENERATIONS, GENERATIONS_WITH_TIMES = 2, 4
+TRUTHS, TRUTHS_WITH_PATHS = 24, 3  # by the Laplace approximation, where each path has a cost of its own
+NESTED_TRUTHS = 16
+FIRST_STARTS_BY_SLOT = 8  # the plan has already placed its first design roughly
+
+
+def reach(problem: Problem) -> int:
+    """How many experiments a plan spans: more than one where a design changes what later ones can do."""
+    kinds = {type(part.space) for part in problem.design.parts}
+    if any("history" in model.observe_wants for model in problem.models):
+        return STEPS_WITH_HISTORY
+    return STEPS_WITH_TIMES if Times in kinds else STEPS_WITH_MOVES if Moves in kinds else 1
+
+
+def is_near_linear(joint: JointUtility) -> bool:
+    """Whether the Laplace approximation gives the gain of its own best plan, so that plans can go by it."""
+    problem = joint.particles.filter.simulator.problem
+    steps = min(problem.horizon, max(reach(problem), min(problem.batch, STEPS_IN_ROUND)))
+    sequences, joint = Sequences(problem.design, joint.particles.history.designs, steps), replace(joint, contrasts=0)
+    return mismatch(*gains(joint, _best_plan(joint, sequences))) <= USEFUL
+
+
+def steps_in_round(left: int, space: DesignSpace, finite: bool, near_linear: bool) -> int:
+    """How many of a round's ``left`` designs are planned together. Two yes/no questions should cut in thirds.
+
+    Where no estimate of a joint gain is cheap, or choices are many, each design is only the best after those before it.
+    """
+    if space.choices:
+        return 1
+    return min(left, FINITE_STEPS_IN_ROUND if finite else STEPS_IN_ROUND if near_linear else 1)
+
+
+def planned_designs(
+    joint: JointUtility, space: DesignSpace, steps: int, suggested: Tensor | None, hints: Tensor
+) -> Tensor:
+    """The best plan found, ``[batch, steps, design]``. ``suggested`` and ``hints`` are as for ``best_designs``."""
+    past = joint.particles.history.designs[:: joint.fantasies]
+    sequences, actions = Sequences(space, past, steps), Actions(space, past)
+    plan = _best_plan(joint, sequences)
+
+    def with_first(pool: Pool) -> Tensor:
+        later = plan[:, :, 1:].expand(-1, len(pool), -1, -1)
+        plans = sequences.allowed(torch.cat([pool.designs[:, :, None], later], 2))
+        plans[:, :, 0] = pool.designs
+        return plans
+
+    def score(pool: Pool, draws: int) -> Tensor:
+        return joint(with_first(pool), _truths(joint) * (2 if draws >= FINAL_DRAWS else 1))
+
+    # The first design is the one that is run, so it gets a search of its own, with the later ones held.
+    own = Pool(actions.nearest(plan[:, :, 0]), plan[:, :, 0])
+    given = own if suggested is None else Pool(actions.nearest(suggested), suggested) + own
+    listed = actions.listed()
+    count = FIRST_STARTS_BY_SLOT * (1 + int(actions.continuous.sum()))
+    starts = starting_actions(actions, count, past[:, :0], hints) if listed is None else listed
+    generations = 0 if listed is not None else 1 if space.ordered or joint.follows_paths else generations_for(actions)
+    return with_first(best_of_pool(actions, given, starts, score, 1.0, generations))[:, 0]
+
+
+def _best_plan(joint: JointUtility, sequences: Sequences) -> Tensor:
+    """``[batch, 1, steps, design]``."""
+    generations = GENERATIONS_WITH_TIMES if sequences.times else GENERATIONS
+    elite = exchange(joint, sequences, scattered(sequences, STARTS), _truths(joint), generations, OFFSPRING)
+    return sequences.decode(elite[:, :1])
+
+
+def _truths(joint: JointUtility) -> int:
+    return NESTED_TRUTHS if joint.contrasts else TRUTHS_WITH_PATHS if joint.follows_paths else TRUTHS
