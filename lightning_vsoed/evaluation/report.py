@@ -1,19 +1,23 @@
 """The report: one self-contained HTML page."""
 
 import base64
+import inspect
 import io
 import warnings
 from importlib import resources
+from pathlib import Path
 
 import jinja2
 import torch
 from matplotlib.figure import Figure
 
+from .. import __version__
 from ..files import StrPath, write_whole
 from ..live.advisor import Advisor
 from ..problem.problem import Problem
 from ..problem.variables import columns
 from . import plots
+from .advice import advice_in_words
 from .comparison import Comparison
 from .scoring import planner_trajectories
 
@@ -26,8 +30,13 @@ def write_report(
     *,
     seed: int = 0,
     bank_dir: str | None = None,
+    advisor_name: str | None = None,
+    problem_name: str | None = None,
 ) -> None:
-    """Write the page for an advisor, with the ``comparison`` that ``evaluate`` gave."""
+    """Write the page for an advisor, with the ``comparison`` that ``evaluate`` gave.
+
+    Without names, the page calls the advisor by its class, and the problem by the file of its simulator.
+    """
     trained = policy.policy
     runs = 1000 if policy.amortized else min(300, planner_trajectories(policy.horizon, 3_000))
     diagnostics = plots.Diagnostics(policy, problem, runs, seed, bank_dir)
@@ -42,6 +51,12 @@ def write_report(
         page.render(
             policy=policy,
             subject=policy.kind,
+            advisor_name=advisor_name or type(policy).__name__,
+            problem_name=problem_name or _simulator_files(problem),
+            version=__version__,
+            advice=advice_in_words(comparison, policy.spec.batch),
+            unknowns={model.name: [v.name for v in model.parameters] for model in policy.spec.models},
+            emulation=problem.emulation,
             past=trained and trained.provenance,
             comparison=comparison,
             table=comparison.table(),
@@ -52,6 +67,14 @@ def write_report(
             exchangeable=any(model.exchangeable for model in problem.models),
         ),
     )
+
+
+def _simulator_files(problem: Problem) -> str:
+    """Their names without folders, which would tell a reader of the page about the writer's computer."""
+    models = getattr(problem, "original", problem).models  # an emulator's own code says nothing of the problem
+    codes = [getattr(inspect.unwrap(model.observe), "__code__", None) for model in models]
+    files = [Path(code.co_filename) for code in codes if code]
+    return ", ".join(dict.fromkeys(file.name for file in files if file.is_file()))
 
 
 def _image(figure: Figure) -> dict[str, str | int]:
