@@ -3,23 +3,27 @@
 import asyncio
 import contextlib
 import csv
+import ctypes
 import os
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import httpx
 import pytest
 import torch
-from processes import start, wait_for
+from processes import Process, wait_for
 from torch.distributions import Bernoulli, Categorical, Normal
 
 import lightning_vsoed as vsoed
+from lightning_vsoed.cli.main import main
 from lightning_vsoed.serve.app import make_app
 from lightning_vsoed.serve.folder import Folder
 from lightning_vsoed.serve.store import Store
 
 UNIT, SLOPE = {"x": vsoed.Interval(0, 1)}, {"a": Normal(0.0, 1.0)}
+SIDES = {"side": vsoed.Choice(["=1+1", "grün, <b>"])}
 MARKUP = "<img src=x onerror=document.title=1>"
 
 
@@ -40,6 +44,7 @@ def _choose(p, d):
 line = vsoed.Problem(vsoed.Model(_line, SLOPE), UNIT, 6)
 plates = vsoed.Problem(vsoed.Model(_line, SLOPE), UNIT, 6, batch=3)
 samples = vsoed.Problem(vsoed.Model(_line, SLOPE), {"x": vsoed.Times(0, 1, min_gap=0.1)}, 4, batch=2)
+yes_or_no = vsoed.Problem(vsoed.Model(lambda p, d: {"seen": Bernoulli(logits=p["a"] - d["x"])}, SLOPE), UNIT, 6)
 dosing = vsoed.Problem(
     vsoed.Model(_dosed, SLOPE),
     {"dose": vsoed.Interval(0, 2)},
@@ -49,7 +54,7 @@ dosing = vsoed.Problem(
 )
 awkward = vsoed.Problem(
     vsoed.Model(_choose, SLOPE),
-    {"side": vsoed.Choice(["=1+1", "grün, <b>"])},
+    SIDES,
     4,
     labels={MARKUP: ["+left", "@right", "unsure"]},
 )
@@ -76,6 +81,9 @@ class Stepper(vsoed.Advisor):
     def propose(self, history):
         turns = 0.1234567 + self.shift + 0.3 * history.stage + 0.07 * history.observations.nan_to_num().sum((1, 2))
         return (turns % 1)[:, None]
+
+
+stepper = Stepper(line)
 
 
 class Direct(httpx.BaseTransport):
@@ -138,10 +146,18 @@ def client_of(advisor, until=None, **access):
         yield Client(transport=Direct(app), base_url="http://127.0.0.1:8765")
 
 
+def _main_without_privileges(args):
+    """Root would write to a read-only folder. Without its capabilities, it obeys permissions as any owner does."""
+    if sys.platform == "linux" and os.geteuid() == 0:
+        version_and_pid, none = (ctypes.c_uint32 * 2)(0x20080522, 0), (ctypes.c_uint32 * 6)()
+        assert ctypes.CDLL(None).capset(version_and_pid, none) == 0
+    return main(args)
+
+
 @contextlib.contextmanager
 def served(*args, folder="lab"):
     """``vsoed serve`` in a process of its own. Gives its address and the process."""
-    with start("serve", *args, "--dir", folder, "--port", 0) as process:
+    with Process(_main_without_privileges, ["serve", *map(str, args), "--dir", folder, "--port", "0"]) as process:
         wait_for(lambda: "Ctrl-C" in process.printed(), process)
         yield re.search(r"http://\S+", process.printed())[0], process
 

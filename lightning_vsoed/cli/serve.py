@@ -24,6 +24,7 @@ def _parser(command: str) -> Parser:
     parser = Parser(command)
     add = parser.add_argument
     add("policy", nargs="?", help="a policy file, a run's folder, or a shipped policy's name")
+    add("--advisor", metavar="FILE.py:NAME", help="an advisor of your own, in place of a policy or a problem")
     add("--dir", required=True, help="the folder of the experiments' CSV files")
     add("--port", type=int, default=PORT, help=f"default {PORT}; 0 takes a free one")
     add("--host", default="127.0.0.1", help="the address to listen on; any but this machine's own needs a token")
@@ -43,9 +44,11 @@ def run(command: str, args: list[str]) -> None:
     from ..serve.guard import as_browsers_send, is_loopback
 
     host, token = options.host, options.token or None
+    others = options.policy or options.problem or options.config
+    require(not (options.advisor and others), "--advisor brings its own problem. Leave out the policy and the problem.")
     if not (options.problem or options.config):
-        require(options.policy, "Give a policy, or --problem FILE.py for the planner, or both.")
-        unused = [name for name in ("horizon", "goal", "particles", "seed") if getattr(options, name)]
+        require(options.policy or options.advisor, "Give a policy, or --problem FILE.py for the planner, or both.")
+        unused = [name for name in ("horizon", "goal", "particles", "seed", "checks") if getattr(options, name)]
         require(not unused, f"--{''.join(unused[:1])} is the planner's. Give --problem too, or leave it out.")
     require_count(options.port, "--port", 0, 65_535)
     require(
@@ -81,9 +84,12 @@ def _serve(options: argparse.Namespace, token: str | None, origins: list[str]) -
 
 
 def _advisor(options: argparse.Namespace) -> tuple["Advisor", str]:
-    """It and the words for it. Only a problem or a config runs any code of the user's."""
+    """It and the words for it. Only an advisor, a problem or a config runs any code of the user's."""
     from ..advisors.policy import Policy
+    from .problems import load_advisor
 
+    if options.advisor:
+        return load_advisor(options.advisor), f"Designs by {Path(options.advisor).name}"
     path = policy_path(options.policy) if options.policy else None
     named = path and f"the policy {path.resolve().parent.name if path.stem == 'policy' else path.stem}"
     if problem := options.problem or "".join(options.config[-1:]):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..live.contract import why_no_posterior
 from ..live.experiment import Experiment
 from ..live.marginals import unrolled
 from ..live.posterior import SUMMARY_SAMPLES, Posterior
@@ -16,6 +17,7 @@ from ..live.relabel import relabel
 from ..problem.precision import shown
 from ..problem.spec import ModelSpec
 from ..seeding import seeded
+from .state import ExperimentState
 from .store import Store
 
 BINS, POINTS, MOST_UNKNOWNS, MOST_SHARES = 36, 30, 24, 8
@@ -29,12 +31,12 @@ class Figures:
     def __init__(self, store: Store) -> None:
         self.store, self._summary = store, functools.lru_cache(512)(self._summary_after)
 
-    def now(self, name: str) -> tuple[Row, list[Row]]:
+    def now(self, state: ExperimentState) -> tuple[Row, list[Row]]:
         """The figures for the likeliest model, and the history's rows."""
-        experiment = self.store.experiment(name, self.store.sheet(name))
+        experiment = state.experiment
         found: Row = {"models": [], "unknowns": [], "goals": [], "note": "", "context": experiment.context}
         if not self.store.advisor.has_posterior(experiment.stage):
-            return found | {"note": "This policy has a posterior only after the last experiment."}, []
+            return found | {"note": f"{why_no_posterior(self.store.advisor)}."}, []
         posterior = experiment.posterior()
         summary, models = posterior.summary(), self.store.advisor.spec.models
         best = next((index for index, model in enumerate(models) if model.name == summary["model"]), 0)

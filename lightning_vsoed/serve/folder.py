@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,12 +15,20 @@ from starlette.exceptions import HTTPException
 from .. import limits
 from ..errors import InputError, require
 from ..files import StrPath, make_folder, read_bytes, replacing, write_whole
+from .ledger import Ledger
 from .names import require_valid, spelled_as_stored
 
 
 class Folder:
-    """``NAME.csv`` is a history. ``undone/NAME/N.json`` is the N-th result that was taken back, and ``N.csv`` the
-    whole file before that. ``.told/NAME.json`` says which pending row each stage's result went to, if any did."""
+    """The files of a served folder.
+
+    ========================  ===============================================================
+    ``NAME.csv``              a history
+    ``.runs/NAME.json``       its ledger
+    ``undone/NAME/N.json``    the N-th result that was taken back; ``N.csv`` is the file before
+    ``.told/NAME.json``       the order of the results, in folders from before there were ledgers
+    ========================  ===============================================================
+    """
 
     def __init__(self, path: StrPath) -> None:
         self.path, self._lock = Path(path), FileLock(Path(path) / ".serve.lock", thread_local=False)
@@ -47,8 +56,14 @@ class Folder:
     def told(self, name: str) -> dict[int, int]:
         return _decoded(self._inside(name, ".told", f"{name}.json"), dict[int, int]) or {}
 
-    def keep_told(self, name: str, rows: dict[int, int]) -> None:
-        self._write(self._inside(name, ".told", f"{name}.json"), msgspec.json.encode(rows))
+    def ledger(self, name: str) -> Ledger | None:
+        return _decoded(self._inside(name, ".runs", f"{name}.json"), Ledger)
+
+    def keep_ledger(self, name: str, ledger: Ledger) -> None:
+        path = self._inside(name, ".runs", f"{name}.json")
+        content = json.dumps(msgspec.to_builtins(ledger)).encode()  # unlike msgspec, json keeps a NaN
+        if self.read(path) != content:
+            self._write(path, content)
 
     def undone(self, name: str) -> dict[int, dict[str, Any]]:
         """By their numbers, the oldest first."""
@@ -96,8 +111,8 @@ class Folder:
 def _decoded(path: Path, kind: Any) -> Any:
     """One of the server's own notes, or nothing if it is gone or spoiled: the history never depends on them."""
     try:
-        return msgspec.json.decode(Folder.read(path) or b"", type=kind)
-    except (msgspec.DecodeError, InputError):
+        return msgspec.convert(json.loads(Folder.read(path) or b""), kind, str_keys=True)
+    except (ValueError, msgspec.ValidationError):
         return None
 
 

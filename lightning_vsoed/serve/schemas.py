@@ -32,6 +32,37 @@ class Designs(Body):
     count: Whole = Field(ge=1, le=limits.HORIZON, description="How many are to be pending in all.")
 
 
+class RunChange(Body):
+    observation: Values | None = Field(description="By name. null is a failed run, or for one name a lost reading.")
+    design: Values | None = Field(None, description="What was done, or the part of it that differs from the run's.")
+    version: str | None = Field(None, description="The run's, as it was last seen. A correction needs it.")
+    note: str | None = Field(None, max_length=1000, description="For the file's column of notes.")
+
+
+class ContextChange(Body):
+    old: Values = Field(description="The context as it was last seen; {} if there was none.")
+    new: Values
+    confirmed: bool = Field(False, description="That it is right though unusual, so that the page goes on.")
+
+
+class UndoneResult(BaseModel):
+    design: Values
+    observation: Values
+
+
+class RunAnswer(BaseModel):
+    id: str = Field(description="It stays the same from the proposal on, through corrections, undos and sorting.")
+    version: str = Field(description="It changes whenever the design or the result does.")
+    number: int = Field(description="Its place in the experiment, from 1.")
+    round: int
+    well: int = Field(description="Its place in its round, from 1.")
+    design: Values
+    done: bool = Field(description="Whether it has a result.")
+    observation: Values | None
+    note: str
+    undone: UndoneResult | None = Field(description="What was taken back, until it has a result again.")
+
+
 class Marginal(BaseModel):
     """The posterior of one unknown."""
 
@@ -70,6 +101,7 @@ class Status(BaseModel):
     designs: list[Values] = Field(description="All that are pending, and the rest of the round.")
     stopped: bool = Field(description="Whether the stopping rule is met.")
     context: Values
+    error: str | None = Field(None, description="Only if a change was saved and the advisor then failed. Ask again.")
 
 
 class Entry(BaseModel):
@@ -78,6 +110,7 @@ class Entry(BaseModel):
     horizon: int
     modified: str
     error: str | None
+    stopped: bool | None = Field(description="Whether the stopping rule is met; null until that is worked out.")
 
 
 class Option(BaseModel):
@@ -88,6 +121,7 @@ class Option(BaseModel):
 class ColumnDescription(BaseModel):
     name: str
     kind: str = Field(description="real, simplex, integer or binary.")
+    unit: str
     options: list[Option] = Field(description="Its labels or choices, if it has any.")
     low: float | None = Field(description="The lower end of a design's range.")
     high: float | None

@@ -3,15 +3,28 @@
 import csv
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from ..files import Snapshot
 from ..live.advisor import Advisor
 from ..live.columns import Column
-from ..live.history import PENDING, Run, history_table, read_history
-from ..tables.cells import cell_text
-from ..tables.editing import Cells, edited
+from ..live.history import PENDING, history_table, read_history
+from ..tables.cells import cell_text, tidy
+from ..tables.editing import Cells, edited, with_headings
+from .ledger import TrackedRun
+
+NOTE_HEADINGS = ("note", "notes", "comment", "comments", "remark", "remarks")
+
+
+class SheetRow(NamedTuple):
+    design: list[float]
+    result: list[float] | None
+    cells: dict[str, str]  # the filled ones in the user's own columns, by heading
+    number: int  # in the file
+    place: str  # as messages name it
 
 
 class Sheet:
@@ -19,39 +32,92 @@ class Sheet:
 
     def __init__(self, path: Path, content: bytes | None, advisor: Advisor) -> None:
         self.path, self.content, self.advisor, self.columns = path, content, advisor, advisor.columns
-        self.source = Snapshot(path, _header(self.columns) if content is None else content)
-        self.context, self.runs = read_history(self.source, self.columns, advisor.horizon, advisor.takes_missing)
-        self.stage = sum(run.result is not None for run in self.runs)
+        self.source = Snapshot(path, new_table(self.columns) if content is None else content)
+        self.context, runs = read_history(self.source, self.columns, advisor.horizon, advisor.takes_missing)
+        self.table = table = history_table(self.source, self.columns)
+        self.own_places = {name: i for i, name in enumerate(table.heading) if name and i not in table.places.values()}
+        by_place = {table.where(row): row for row in table.rows}
+        self.rows = []
+        for run in runs:
+            row = by_place[run.place]
+            cells = {name: text for name, i in self.own_places.items() if (text := _own_text(row.cells[i]))}
+            self.rows.append(SheetRow(run.design, run.result, cells, row.number, run.place))
+        self.stage = sum(row.result is not None for row in self.rows)
 
-    def holding(self, runs: Sequence[Run], context: dict[str, float] | None = None) -> "Sheet":
-        """The same file with these runs. Only the rows that differ are written again, and their notes stay."""
-        table, context = history_table(self.source, self.columns), context or self.context
-        own = {run.place for run in self.runs}
+    @property
+    def note_heading(self) -> str:
+        """That of the file's column of notes, or of the one that a note would add."""
+        taken = {tidy(column.name) for column in self.columns}
+        present = [name for name in self.own_places if tidy(name) in NOTE_HEADINGS]
+        return next(iter(present + [name for name in NOTE_HEADINGS if name not in taken]))
+
+    def holding(self, old: Sequence[TrackedRun], new: Sequence[TrackedRun], context: Mapping[str, float]) -> "Sheet":
+        """The same file with the runs ``new`` in place of ``old``, its own. Other lines stay as they are."""
+        headings = [name for name in context if name not in self.table.places]
+        headings += dict.fromkeys(name for run in new for name, text in run.cells.items() if text)
+        if lacking := [name for name in headings if name not in self.own_places]:
+            return self._with(with_headings(self.source.content, self.table, lacking)).holding(old, new, context)
+        changed, added = self._edits(old, new, context)
+        return self._with(edited(self.source.content, self.table, changed, added))._annotated(new)
+
+    def _edits(
+        self, old: Sequence[TrackedRun], new: Sequence[TrackedRun], context: Mapping[str, float]
+    ) -> tuple[dict[int, Cells | None], list[Cells]]:
+        """The changed cells by row, where ``None`` removes a row; and the rows to add."""
+        wanted = {run.id: self._cells(run) for run in new}
+        known = {c.name: c.show(context[c.name]) for c in self.columns if c.name in context}
+        changed: dict[int, Cells | None] = {}
+        # A file may give the context in one row only, and that may be the row that goes.
+        if context != self.context or any(run.id not in wanted for run in old):
+            changed = dict.fromkeys([row.number for row in self.table.rows if known], known)
+        for row, run in zip(self.rows, old, strict=True):
+            was, now = self._cells(run), wanted.pop(run.id, None)
+            if now is None:
+                changed[row.number] = None
+            elif differing := {name: value for name, value in now.items() if was[name] != value}:
+                changed[row.number] = known | differing
+        added: list[Cells] = [known | cells for cells in wanted.values()]
         # Before the first experiment, a row holds the context alone.
-        rows = [row for row in table.rows if table.where(row) in own] if own else table.rows[-1:]
-        old = [self._cells(self.context, run) for run in self.runs] or [{}] * len(rows)
-        new = [self._cells(context, run) for run in runs or [Run([], [])] * bool(context)]
-        changed: dict[int, Cells | None] = {row.number: None for row in rows[len(new) :]}
-        for row, was, now in zip(rows, old, new, strict=False):
-            if differing := {name: value for name, value in now.items() if name not in was or was[name] != value}:
-                changed[row.number] = differing
-        content = edited(self.source.content, table, changed, new[len(rows) :])
-        return Sheet(self.path, content, self.advisor)
+        if not old and self.table.rows and added:
+            changed[self.table.rows[-1].number] = added.pop(0)
+        elif known and not new and len(self.table.rows) == len(old):
+            added.append(known)
+        return changed, added
 
-    def _cells(self, context: dict[str, float], run: Run) -> Cells:
+    def _annotated(self, runs: Sequence[TrackedRun]) -> "Sheet":
+        """With the runs' own cells. They are written apart, so that they have no say in the decimal mark."""
+        changed: dict[int, Cells | None] = {}
+        for row, run in zip(self.rows, runs, strict=False):
+            if differing := {name: text for name, text in run.cells.items() if row.cells.get(name, "") != text}:
+                changed[row.number] = differing
+        table = replace(self.table, places=self.own_places)
+        return self._with(edited(self.source.content, table, changed, [])) if changed else self
+
+    def _cells(self, run: TrackedRun) -> dict[str, Any]:
         numbers = iter(run.design + (run.result or []))
         return {
             column.name: PENDING
             if column.role == "observation" and run.result is None
-            else column.show(
-                context.get(column.name, math.nan) if column.role == "context" else next(numbers, math.nan)
-            )
+            else column.show(next(numbers, math.nan))
             for column in self.columns
+            if column.role != "context"
         }
 
+    def _with(self, content: bytes) -> "Sheet":
+        return Sheet(self.path, content, self.advisor)
 
-def _header(columns: Sequence[Column]) -> bytes:
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerow(cell_text(column.name) for column in columns)
+
+def _own_text(cell: Any) -> str:
+    """Without the apostrophe that keeps a spreadsheet from taking it for a formula."""
+    text = str(cell).strip()
+    return text[1:] if cell_text(text[1:]) == text else text
+
+
+def new_table(columns: Sequence[Column], rows: Sequence[Sequence[Any]] = (), first: Sequence[str] = ()) -> bytes:
+    """A CSV file with the headings ``first`` and then those of ``columns``."""
+    text = io.StringIO()
+    lines = [[*first, *(column.name for column in columns)], *rows]
+    csv.writer(text, lineterminator="\n").writerows([cell_text(cell) for cell in line] for line in lines)
     # Without the mark, Excel takes UTF-8 for its own code page.
     plain = all(str(word).isascii() for column in columns for word in (column.name, *column.labels))
     return text.getvalue().encode("utf-8" if plain else "utf-8-sig")

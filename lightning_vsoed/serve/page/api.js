@@ -1,5 +1,8 @@
 // Requests to the server that served this page.
 
+const CHANGE_SECONDS = 20; // a change does not wait for the next design
+const READ_SECONDS = 300; // planning a large plate takes minutes
+
 export class Refused extends Error {
   constructor(status, message) {
     super(message);
@@ -9,28 +12,37 @@ export class Refused extends Error {
 
 export const keepToken = (token) => sessionStorage.setItem("token", token);
 
-export const pathOf = (name) => `experiments/${encodeURIComponent(name)}`;
+export const pathOf = (name) => `experiments/${encodeURIComponent(name.toWellFormed?.() ?? name)}`;
 
-export async function request(method, path, body) {
+async function request(method, path, body, read, seconds) {
   const token = sessionStorage.getItem("token");
   const headers = { "Content-Type": "application/json", ...(token && { Authorization: `Bearer ${token}` }) };
-  let response;
+  const waiting = new AbortController();
+  const timer = setTimeout(() => waiting.abort(), 1000 * seconds);
   try {
-    response = await fetch(path, { method, headers, body: body && JSON.stringify(body) });
-  } catch {
-    throw new Refused(0, "The server does not answer. Once it runs again, try again: nothing is recorded twice.");
+    const response = await fetch(path, { method, headers, body: body && JSON.stringify(body), signal: waiting.signal });
+    if (response.ok) return await read(response);
+    const { detail } = await response.json().catch(() => ({ detail: `The server failed (${response.status}).` }));
+    throw new Refused(response.status, detail);
+  } catch (error) {
+    if (error instanceof Refused) throw error;
+    throw new Refused(
+      0,
+      waiting.signal.aborted ? `No answer came in ${seconds} seconds.` : "The server does not answer.",
+    );
+  } finally {
+    clearTimeout(timer);
   }
-  if (response.ok) return response;
-  const { detail } = await response.json().catch(() => ({ detail: `The server failed (${response.status}).` }));
-  throw new Refused(response.status, detail);
 }
 
-export const get = async (path) => (await request("GET", path)).json();
+export const get = (path) => request("GET", path, undefined, (response) => response.json(), READ_SECONDS);
 
-export async function download(name) {
+export const send = (method, path, body) => request(method, path, body, (response) => response.text(), CHANGE_SECONDS);
+
+export async function download(path, file) {
   const link = document.createElement("a");
-  link.href = URL.createObjectURL(await (await request("GET", `${pathOf(name)}/csv`)).blob());
-  link.download = `${name}.csv`;
+  link.href = URL.createObjectURL(await request("GET", path, undefined, (response) => response.blob(), READ_SECONDS));
+  link.download = file;
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
 }

@@ -1,146 +1,115 @@
-// Which experiment is open, and keeping it and the list fresh.
+// Draws the state whenever it changes, and passes on the keyboard, the address and the time.
 
-import { download, get, keepToken, pathOf } from "./api.js";
-import { Bench } from "./bench.js";
-import { figure } from "./charts.js";
-import { $, html, say } from "./dom.js";
+import { open, refresh, unlock } from "./actions.js";
+import { bench, errors } from "./bench.js";
+import { $, html, patch } from "./dom.js";
+import { history, knowledge, navigation, printedPlate } from "./panels.js";
+import { set, state, subscribe } from "./state.js";
 
-const MOST_LISTED = 30;
 const POLL_MS = 3000;
 
-let problem;
-let bench; // of the open experiment
-let listed = [];
-let listShown;
-
-const openName = () => new URLSearchParams(location.hash.slice(1)).get("name");
-const linkTo = (name) => `#${new URLSearchParams({ name })}`;
-
-function showList() {
-  const wanted = $("name").value.trim().toLowerCase();
-  const fitting = listed.filter(({ name }) => name.toLowerCase().includes(wanted));
-  const state = JSON.stringify([fitting, openName()]);
-  if (state === listShown) return; // or the keyboard's place would be lost at each poll
-  listShown = state;
-  const items = fitting.slice(0, MOST_LISTED).map(({ name, stage, horizon, error }) => {
-    const attributes = { href: linkTo(name), "aria-current": name === openName() ? "page" : undefined };
-    return html(
-      "li",
-      {},
-      html("a", attributes, name, html("small", {}, error ? "cannot be read" : `${stage} of ${horizon} done`)),
-    );
+function unlockForm() {
+  const onsubmit = (event) => {
+    event.preventDefault();
+    unlock();
+  };
+  const input = html("input", {
+    id: "token",
+    type: "password",
+    text: state.token,
+    oninput: (event) => set({ token: event.target.value }),
   });
-  const more = fitting.length - items.length;
-  $("list").replaceChildren(...items, ...(more ? [html("li", {}, html("small", {}, `and ${more} more`))] : []));
+  return html(
+    "form",
+    { id: "unlock", class: "card", autocomplete: "off", onsubmit },
+    html("label", {}, "This server needs its token", input),
+    html("button", { class: "primary" }, "Unlock"),
+  );
 }
 
-function showHistory({ rows = [], version }) {
-  const names = [...problem.design, ...problem.observation].map(({ name }) => name);
-  const line = (tag, cells) =>
-    html(
-      "tr",
-      {},
-      cells.map((cell) => html(tag, {}, cell)),
-    );
-  const lines = rows.map((row, i) => line("td", [i + 1, ...names.map((name) => row[name])])).reverse();
-  $("history").replaceChildren(html("thead", {}, line("th", ["#", ...names])), html("tbody", {}, lines));
-  $("download").disabled = !version;
+function welcome() {
+  const text = state.name
+    ? "Opening…"
+    : "Name a subject, a sample or a plate under “Experiments”, or open one from the list.";
+  return html(
+    "section",
+    { id: "welcome", class: "card" },
+    html("h2", {}, state.name ?? "Begin"),
+    html("p", {}, text),
+    errors(),
+  );
 }
 
-async function showBeliefs(own, view) {
-  $("beliefs").classList.add("stale");
-  let parts = [];
-  let goals = [];
-  try {
-    if (view.rows) {
-      const found = await get(`${pathOf(own.name)}/beliefs`);
-      const models = found.models.length ? [figure({ name: "Which model?", shares: found.models })] : [];
-      const more = html("p", {}, found.more ? `And ${found.more} more, which vsoed next prints.` : "");
-      parts = [...models, html("p", {}, found.note), ...found.unknowns.map(figure), more];
-      goals = found.goals.map(({ text, share }) =>
-        html("li", {}, text, html("progress", { value: share, "aria-hidden": true })),
-      );
-    }
-  } catch (error) {
-    parts = [html("p", {}, error.message)];
-  }
-  if (own !== bench || view !== own.view) return; // a later one is on its way
-  $("beliefs").replaceChildren(...parts);
-  $("beliefs").classList.remove("stale");
-  $("goals").replaceChildren(...goals);
-}
-
-async function refreshList() {
-  listed = await get("experiments");
-  showList();
-}
-
-/** Runs `work`, and says so if the server is gone or locked. */
-async function connected(work) {
-  try {
-    await work();
-    say("offline", "");
-    $("unlock").hidden = true;
-  } catch (error) {
-    $("unlock").hidden = error.status !== 401;
-    if (error.status === 401) $("token").focus();
-    say("offline", error.status === 401 ? "" : error.message);
-  }
-}
-
-async function open() {
-  const name = openName();
-  bench?.close();
-  bench = undefined;
-  $("experiment").hidden = true;
-  problem ??= await get("problem");
-  $("advisor").textContent = problem.title;
-  $("title").textContent = name ?? "vsoed";
+function draw(focus) {
+  const { name, problem, view, offline, locked } = state;
   document.title = name ? `${name} - vsoed` : "vsoed";
-  $("welcome").hidden = Boolean(name);
-  if (name) {
-    const own = new Bench(problem, name, (view) => {
-      showHistory(view);
-      showBeliefs(own, view);
-      connected(refreshList);
-    });
-    bench?.close();
-    bench = own;
-    for (const id of ["beliefs", "goals"]) $(id).replaceChildren();
-    await own.refresh();
-  } else {
-    $("name").focus();
-  }
-  await refreshList();
+  patch($("header"), html("h1", { id: "title" }, name ?? "vsoed"), html("p", { id: "advisor" }, problem?.title));
+  patch(
+    $("main"),
+    html("p", { id: "offline", class: "error", role: "alert" }, offline),
+    locked && unlockForm(),
+    view ? [html("div", { id: "experiment" }, bench(), knowledge(), history()), printedPlate()] : !locked && welcome(),
+  );
+  patch($("nav"), navigation());
+  if (focus) moveFocus(focus);
+}
+
+/** A group of buttons takes the focus as a whole. A button never gets it, since Enter or Space would press it. */
+const firstControl = (...ids) => ids.map((id) => $(id)?.querySelector("input, fieldset")).find(Boolean);
+
+/** `wanted` names a place or a column. "if idle" is for an answer that the user waits for, and takes the focus from nothing. */
+function moveFocus(wanted) {
+  const active = document.activeElement;
+  if (wanted === "if idle" && active !== document.body && !(state.locked && active.id === "name")) return;
+  if (wanted === "restored" && active !== document.body && !$("result")?.contains(active)) return;
+  if (wanted === "away") return active.blur();
+  const targets = {
+    search: $("name"),
+    instead: firstControl("instead"),
+    editor: firstControl("editor"),
+    form: firstControl("readings"),
+    restored: firstControl("readings"),
+    "if idle": firstControl("unlock", "editor", "readings") ?? (state.name ? null : $("name")),
+  };
+  const form = active.closest("form") ?? $("result");
+  const target = wanted.column
+    ? (form?.elements.namedItem(wanted.column) ?? firstControl("readings"))
+    : targets[wanted];
+  if (!target) return wanted === "form" && !$("editor")?.contains(active) && active.blur();
+  target.focus();
+  if (wanted !== "form") target.select?.();
+  const well = $("wells")?.querySelector('[aria-pressed="true"]');
+  if (well && !well.matches(":hover")) $("wells").scrollTop = well.offsetTop - well.offsetHeight;
+}
+
+/** An option's key works wherever no text is typed: for the group in focus, or else the first that is unanswered. */
+function pressKey(event) {
+  if (event.repeat && event.key === "Enter") event.preventDefault(); // a held key is one answer
+  if (event.repeat || event.ctrlKey || event.metaKey || event.altKey || event.target.matches("input")) return;
+  const groups = event.target.closest("#editor") ? [] : [...document.querySelectorAll("#readings fieldset")];
+  const group =
+    event.target.closest("fieldset") ?? groups.find((own) => !own.querySelector('[aria-pressed="true"]')) ?? groups[0];
+  group?.querySelector(`[aria-keyshortcuts="${CSS.escape(event.key.toLowerCase())}"]`)?.click();
+}
+
+/** A resting button ignores the pointer, and what is no option ignores the keyboard too. */
+function ignoreResting(event) {
+  const resting = event.target.closest('[aria-disabled="true"]');
+  if (resting && (event.detail > 0 || !resting.closest("fieldset"))) event.stopPropagation();
 }
 
 async function poll() {
-  if (!document.hidden && $("unlock").hidden) {
-    await connected(async () => {
-      if (!problem) return open();
-      await bench?.poll();
-      await refreshList();
-    });
-  }
+  if (!document.hidden && !state.locked) await refresh().catch(reportError);
   setTimeout(poll, POLL_MS);
 }
 
-$("open").addEventListener("submit", (event) => {
-  event.preventDefault();
-  const name = $("name").value.trim().normalize();
-  $("name").value = "";
-  if (name)
-    location.hash = linkTo(listed.find((entry) => entry.name.toLowerCase() === name.toLowerCase())?.name ?? name);
-});
-$("unlock").addEventListener("submit", async (event) => {
-  event.preventDefault();
-  keepToken($("token").value.trim());
-  await connected(open);
-  if (!$("unlock").hidden) say("offline", "That is not the token.");
-});
-$("name").addEventListener("input", showList);
-$("download").addEventListener("click", () => connected(() => download(bench.name)));
-addEventListener("hashchange", () => connected(open));
+const openAddress = () => open(new URLSearchParams(location.hash.slice(1)).get("name") || null);
 
-await connected(open);
+subscribe(draw);
+addEventListener("keydown", pressKey);
+addEventListener("click", ignoreResting, true);
+addEventListener("hashchange", openAddress);
+addEventListener("beforeunload", (event) => state.outbox.some((change) => !change.answered) && event.preventDefault());
+document.addEventListener("visibilitychange", () => !document.hidden && refresh());
+await openAddress();
 setTimeout(poll, POLL_MS);

@@ -1,252 +1,256 @@
-// What to do next in one experiment, and the form for its result.
+// Draws what to do next, and the form for its result.
 
-import { get, pathOf, request } from "./api.js";
-import { $, html, say } from "./dom.js";
-import { field, hasButtons, readAll } from "./fields.js";
+import { goOn, planAgain, putBack, record, saveFile, submit, undo } from "./actions.js";
+import { button, html } from "./dom.js";
+import { editorForm } from "./editor.js";
+import { fields } from "./fields.js";
+import {
+  choose,
+  discard,
+  edit,
+  editContext,
+  editCount,
+  editRun,
+  moveOn,
+  reenter,
+  set,
+  toggleInstead,
+} from "./state.js";
+import { atOnce, isSending, isStale, ownOutbox, runOf, state, toDo } from "./state.js";
+import { inWords } from "./values.js";
 
-// The server answers within a double click, whose second half would count for the next stage.
-const PAUSE_MS = 500;
+const LONG_DESIGN = 4; // columns; with more, each is set smaller
 
-const inWords = (texts) =>
-  Object.entries(texts)
-    .map((pair) => pair.join(" "))
-    .join(", ");
+const notice = (key, ...content) => html("div", { class: "notice", "data-key": key, role: "status" }, content);
+const tap = (text, action, id) => button(text, action, { id, "aria-disabled": state.resting });
 
-const focusForm = () =>
-  document.querySelector(":is(#result, #setup[open]) :is(input, button):not(#instead *)")?.focus();
-
-export class Bench {
-  /** `changed(view)` is called whenever the experiment is shown anew. */
-  constructor(problem, name, changed) {
-    Object.assign(this, { problem, name, changed, path: pathOf(name) });
-    say("error", "");
-    $("saved").textContent = "";
-    $("result").oninput = () => (this.touched = true);
-    $("result").onsubmit = (event) => {
-      event.preventDefault();
-      if (!this.paused || this.touched) this.record(() => readAll(this.readings));
-    };
-    $("failed").onclick = () => this.record(() => null);
-    $("undo").onclick = () =>
-      this.change("DELETE", `results/${this.view.stage - 1}`, () => undefined, "The last result was undone.");
-    $("other").onclick = () => this.showInstead($("instead").hidden);
-  }
-
-  close() {
-    this.closed = true;
-  }
-
-  async refresh() {
-    const view = await get(`${this.path}/view`);
-    if (!this.closed) this.show(view);
-  }
-
-  /** An entry under way is left alone. If it has become stale, the server refuses it. */
-  async poll() {
-    const [before, view] = [this.view, await get(`${this.path}/view`)];
-    const idle = !this.busy && !this.touched && !this.closed && this.view === before;
-    if (idle && view.version !== before?.version) {
-      $("saved").textContent = "The history was changed elsewhere.";
-      this.pause();
-      this.show(view, !$("open").contains(document.activeElement));
-    }
-  }
-
-  record(observation) {
-    const body = () => ({ stage: this.view.stage, observation: observation(), design: this.design() });
-    this.change("POST", "results", body, `Result ${this.view.stage + 1} is saved.`);
-  }
-
-  /** The one on the screen, whatever the server would ask by now. */
-  design() {
-    return $("instead").hidden ? this.view.designs[this.chosen] : readAll(this.instead);
-  }
-
-  async change(method, route, body, done) {
-    if (this.busy) return;
-    this.busy = true;
-    try {
-      const sent = request(method, `${this.path}/${route}?posterior=false`, body());
-      $("saved").textContent = "Saving…";
-      await sent;
-      if (this.closed) return;
-      say("error", "");
-      $("saved").textContent = done;
-      this.pause();
-      await this.refresh();
-    } catch (error) {
-      if (this.closed) return say("error", `${this.name} was not changed: ${error.message}`);
-      const lost = error.status === 409 && this.entered();
-      $("saved").textContent = "";
-      if (error.status === 409) await this.refresh().catch(() => {});
-      say("error", error.message.replace(/^history, row \d+: /, "") + (lost ? ` You had entered: ${lost}.` : ""));
-    } finally {
-      this.busy = false;
-    }
-  }
-
-  entered() {
-    try {
-      return this.touched && inWords(readAll(this.readings));
-    } catch {
-      return "";
-    }
-  }
-
-  pause() {
-    this.paused = true;
-    clearTimeout(this.timer);
-    this.timer = setTimeout(() => {
-      this.paused = false;
-      if (!this.closed) this.enable();
-    }, PAUSE_MS);
-  }
-
-  /** Buttons that act at one press rest for a moment after each change. They keep the keyboard's focus. */
-  enable() {
-    for (const button of document.querySelectorAll(".tap")) button.setAttribute("aria-disabled", Boolean(this.paused));
-    $("undo").disabled = !this.view.stage;
-  }
-
-  show(view, focus = true) {
-    const { horizon } = this.problem;
-    const { stage = 0, designs = [] } = view;
-    Object.assign(this, { view, touched: false });
-    $("experiment").hidden = false;
-    $("heading").textContent = this.heading();
-    Object.assign($("progress"), { max: horizon, value: stage });
-    $("known").textContent = inWords(view.context_texts ?? {});
-    $("warnings").replaceChildren(...(view.warnings ?? []).map((text) => html("li", {}, text)));
-    $("other").hidden = !designs.length;
-    $("failed").hidden = !designs.length || !this.problem.failed_runs;
-    $("undo").hidden = !view.rows;
-    if (view.error || this.broken) say("error", view.error ?? "");
-    this.broken = Boolean(view.error);
-    this.showForm();
-    this.choose(0);
-    this.showSetup();
-    this.showUndone();
-    this.enable();
-    if (focus) focusForm();
-    this.changed(view);
-  }
-
-  heading() {
-    const { stage, designs, error, needs_context: needsContext } = this.view;
-    if (error) return "This history cannot be used as it is";
-    if (needsContext) return "Before the first experiment";
-    if (designs.length > 1)
-      return `Experiments ${stage + 1} to ${stage + designs.length} of ${this.problem.horizon}: choose the one that has a result`;
-    return designs.length
-      ? `Experiment ${stage + 1} of ${this.problem.horizon}: do this`
-      : `${stage} of ${this.problem.horizon} done`;
-  }
-
-  choose(index) {
-    const { design_texts: all = [], stopped, goal, rows, stage } = this.view;
-    const values = (i) =>
-      Object.entries(all[i]).map(([name, text]) => {
-        const digits = this.view.design_digits[i][name];
-        return html("span", {}, name, html("b", {}, text), digits !== text && html("small", {}, digits));
-      });
-    const kind = this.problem.design.length > 4 ? "design long" : "design";
-    const cards = all.map((_, i) => {
-      if (all.length === 1) return html("div", { class: kind }, values(i));
-      const click = () => {
-        this.choose(i);
-        focusForm();
-      };
-      return html("button", { type: "button", class: kind, "aria-pressed": i === index, click }, values(i));
-    });
-    const over =
-      stage === this.problem.horizon ? "All experiments are done." : "No time is left for another experiment.";
-    const end = stopped ? `You can stop: ${goal}.` : over + (goal ? ` The goal, that ${goal}, was not reached.` : "");
-    $("designs").replaceChildren(
-      ...(rows && (stopped || !all.length) ? [html("p", { class: "done" }, end)] : []),
-      ...cards,
-    );
-    this.chosen = index;
-    if (!all.length) return;
-    const start = ({ name }) => ({ value: this.view.designs[index][name], text: all[index][name] });
-    this.instead = this.problem.design.map((column) => field(column, start(column)));
-    $("instead").replaceChildren(html("b", {}, "What I did"), ...this.instead.map(({ node }) => node));
-    this.showInstead(false);
-  }
-
-  showInstead(shown) {
-    $("instead").hidden = !shown;
-    $("other").setAttribute("aria-expanded", shown);
-    if (!shown) return;
-    this.touched = true;
-    const first = $("instead").querySelector("input, button");
-    first.focus();
-    first.select?.();
-  }
-
-  showForm() {
-    if (!this.view.designs?.length) return $("result").replaceChildren();
-    const columns = this.problem.observation;
-    const atOnce = columns.length === 1 && hasButtons(columns[0]);
-    const chosen = () => {
-      this.touched = true;
-      if (atOnce) this.record(() => readAll(this.readings));
-    };
-    const lost = this.problem.failed_runs && columns.length > 1;
-    this.readings = columns.map((column) => field(column, { chosen, atOnce, lost }));
-    const submit = atOnce ? [] : [html("button", { class: "primary" }, "Record the result")];
-    $("result").replaceChildren(
-      html("div", { id: "instead", hidden: true }),
-      ...this.readings.map(({ node }) => node),
-      ...submit,
-    );
-  }
-
-  /** The context until the first result; or, with a planner, how many experiments to run at once. */
-  showSetup() {
-    const { context, plans_ahead: plansAhead, batch } = this.problem;
-    const { needs_context: needed, stage, pending, designs = [] } = this.view;
-    const asks = context.length > 0 && (needed || (stage === 0 && !pending));
-    const known = ({ name }) => ({ value: this.view.context?.[name], text: this.view.context_texts?.[name] });
-    const parts = [];
-    if (asks) {
-      const fields = context.map((column) => field(column, known(column)));
-      parts.push(this.subform(fields, needed ? "Begin" : "Correct it", "PUT", "context"));
-    }
-    if (plansAhead && batch === 1 && designs.length) {
-      const count = { name: "count", hint: "how many experiments to have under way", options: [], low: 1 };
-      parts.push(this.subform([field(count)], "Plan them", "POST", "designs"));
-    }
-    const names = [asks && "What is known beforehand", parts.length > Number(asks) && "Run several at once"];
-    $("setup").replaceChildren(html("summary", {}, names.filter(Boolean).join(" · ")), ...parts);
-    Object.assign($("setup"), { hidden: !parts.length, open: Boolean(needed) });
-  }
-
-  subform(fields, action, method, route) {
-    const submit = (event) => {
-      event.preventDefault();
-      this.change(method, route, () => readAll(fields), "");
-    };
-    return html(
-      "form",
-      { submit, autocomplete: "off" },
-      fields.map(({ node }) => node),
-      html("button", {}, action),
-    );
-  }
-
-  showUndone() {
-    const items = (this.view.undone ?? []).map(({ result, texts }) => {
-      const click = () => this.change("POST", "results", () => result, "The result is back.");
-      return html(
-        "li",
-        {},
-        `Undone: ${inWords(texts)}`,
-        html("button", { type: "button", class: "tap", click }, "Put it back"),
-      );
-    });
-    $("undone").replaceChildren(...items);
-  }
+/** The runs that stand side by side: the plates under way, or the designs that were handed out together. */
+export function wells() {
+  const rounds = new Set([...toDo(), state.chosen].map((run) => run?.round));
+  if (state.problem.batch > 1 && !state.view.unusable) return state.view.runs.filter((run) => rounds.has(run.round));
+  return toDo().length > 1 ? toDo() : [];
 }
 
-addEventListener("click", (event) => event.target.closest('[aria-disabled="true"]') && event.stopPropagation(), true);
-addEventListener("keydown", (event) => event.repeat && event.key === "Enter" && event.preventDefault(), true);
+function heading() {
+  const { view, problem, chosen } = state;
+  const count = toDo().length;
+  if (view.unusable) return "This experiment cannot be used as it is";
+  if (view.needs_context) return "Before the first experiment";
+  if (count > 1)
+    return `Experiments ${view.stage + 1} to ${view.stage + count} of ${problem.horizon}: choose the one that has a result`;
+  if (chosen && isStale()) return `${chosen.label} was changed`;
+  return count || chosen
+    ? `Experiment ${view.stage + 1} of ${problem.horizon}: do this`
+    : `${view.stage} of ${problem.horizon} done`;
+}
+
+function designValues(run, large) {
+  return state.problem.design.map(({ name, unit }) => {
+    const digits = large && run.digits?.[name] !== run.texts[name] && run.digits?.[name];
+    const value = html("b", {}, run.texts[name], unit && html("i", {}, ` ${unit}`));
+    return html("span", {}, name, value, digits && html("small", {}, digits));
+  });
+}
+
+function well(run) {
+  const title = state.problem.batch > 1 ? `Well ${run.well}` : run.label;
+  const result = run.done ? inWords(state.problem.observation, run.texts) : isSending(run) && "sent";
+  const attributes = {
+    class: run.done ? "well" : "well design",
+    "data-key": run.id,
+    "aria-pressed": run.id === state.chosen?.id,
+  };
+  const press = () => (run.done ? editRun(run) : choose(run));
+  const content = [html("strong", {}, title, run.check && " (check)"), designValues(run), html("em", {}, result)];
+  return button(content, press, { ...attributes, disabled: !run.done && isSending(run) });
+}
+
+/** While a result is on its way, its design stays in place, so that the form beneath does not move. */
+function designCard() {
+  const run = state.chosen ?? ownOutbox().findLast((change) => change.run && change.status !== 409)?.run;
+  if (!run) return null;
+  const classes = [
+    "design",
+    state.problem.design.length > LONG_DESIGN && "long",
+    (!state.chosen || isStale() || state.draft.design) && "stale",
+  ];
+  return [
+    wells().length > 0 && html("h3", { id: "chosen" }, run.label),
+    html("div", { class: classes.filter(Boolean).join(" "), "data-key": "design" }, designValues(run, true)),
+  ];
+}
+
+function ending() {
+  const { view, problem } = state;
+  if (view.error || view.needs_context) return null;
+  if (view.stopped) return html("p", { class: "done" }, `You can stop: ${view.goal}.`);
+  if (toDo().length) return null;
+  const over = view.stage === problem.horizon ? "All experiments are done." : "No time is left for another experiment.";
+  return html("p", { class: "done" }, over, view.goal && ` The goal, that ${view.goal}, was not reached.`);
+}
+
+/** What has become of the run in hand since it was shown. */
+function changeNotice() {
+  const { chosen, problem, draft, view } = state;
+  const now = chosen && runOf(chosen.id);
+  if (!chosen || view.unusable) return null;
+  if (!isStale()) {
+    const [better] = toDo();
+    if (chosen.advised || !better) return null;
+    const text = `The history was changed, and the best design is now ${inWords(problem.design, better.texts)}. If you have begun the one above, record its result.`;
+    return notice(
+      "changed",
+      text,
+      button("Use the new design", () => choose(better)),
+    );
+  }
+  let text = `${chosen.label} is no longer to be done, because the history was changed.`;
+  if (now?.done)
+    text = `${chosen.label} has a result ${draft.failed ? "after all" : "now"}: ${inWords(problem.observation, now.texts)}.`;
+  else if (now) text = `The design of ${chosen.label} is now ${inWords(problem.design, now.texts)}.`;
+  return notice("changed", text, button("Go to what is next", moveOn));
+}
+
+function resultForm() {
+  const { problem, draft, chosen, resting } = state;
+  if (!chosen && !toDo().length && !draft.touched) return null;
+  const lost = problem.failed_runs && problem.observation.length > 1;
+  const onsubmit = (event) => {
+    event.preventDefault();
+    if (!atOnce() && (draft.touched || !resting)) record(draft.values); // but not for the second half of a double Enter
+  };
+  const instead = draft.design && [
+    html("b", {}, chosen?.undone?.typed ? "What I did, as it was before the undo" : "What I did"),
+    fields("instead", problem.design, draft.design, (name, value) =>
+      edit({ design: { ...draft.design, [name]: value } }),
+    ),
+  ];
+  const note = html("input", {
+    id: "note",
+    text: draft.note,
+    maxlength: 1000,
+    oninput: (event) => edit({ note: event.target.value }),
+  });
+  const press = (name, value) => {
+    if (!atOnce()) edit({ values: { ...draft.values, [name]: value } });
+    // The wells of a plate are all known, so their keys may follow each other at any speed.
+    else if (!resting || problem.batch > 1) record({ [name]: value });
+    else set({ error: "That came too soon after the last change, and is not recorded. Look at the design first." });
+  };
+  return html(
+    "form",
+    { id: "result", autocomplete: "off", novalidate: true, onsubmit },
+    instead && html("div", { id: "instead" }, instead),
+    html(
+      "div",
+      { id: "readings" },
+      fields("result", problem.observation, draft.values, press, { lost, resting: atOnce() ? resting : undefined }),
+    ),
+    (instead || draft.note) && html("label", { id: "noted" }, "Note ", html("small", {}, "optional"), note),
+    !atOnce() && html("button", { class: "primary" }, "Record the result"),
+  );
+}
+
+/** A change that was refused, or got no answer. It may be another experiment's. */
+function unsaved(change) {
+  const here = change.name === state.name;
+  return html(
+    "div",
+    { class: "unsaved" },
+    html(
+      "p",
+      {},
+      `${change.status ? "Not saved" : "Perhaps not saved"}: ${here ? "" : `${change.name}, `}${change.what}. ${change.error}`,
+    ),
+    ![409, 422].includes(change.status) && button("Try again", () => submit(change)),
+    here && change.draft && change.status > 0 && button("Put it in the form", () => reenter(change)),
+    button("Discard it", () => discard(change)),
+  );
+}
+
+export function errors() {
+  const failed = state.outbox.filter((change) => change.error);
+  // Once the file shows a result that got no answer, the notice says so.
+  const own = state.draft.failed && state.chosen && runOf(state.chosen.id)?.done ? "" : state.error;
+  const texts = [state.view?.error, own].filter(Boolean).map((text) => html("p", {}, text));
+  return html(
+    "div",
+    { id: "error", class: "error", role: "alert", hidden: !texts.length && !failed.length },
+    texts,
+    failed.map(unsaved),
+  );
+}
+
+function buttons() {
+  const { view, problem, chosen, draft } = state;
+  const last = runOf(view.last);
+  const undone = view.runs.findLast((run) => run.undone && (run.id === chosen?.id || !chosen));
+  return [
+    html(
+      "div",
+      { class: "actions", id: "actions" },
+      (chosen || toDo().length > 0) && [
+        button("I did something else", toggleInstead, {
+          id: "other",
+          "aria-expanded": Boolean(draft.design),
+          disabled: !chosen,
+        }),
+        problem.failed_runs && tap("The run failed", () => record(null), "failed"),
+      ],
+      view.stopped && view.stage < problem.horizon && tap("Go on all the same", goOn, "go-on"),
+      last &&
+        tap(
+          ["Undo the last result", html("small", {}, `${last.label}: ${inWords(problem.observation, last.texts)}`)],
+          undo,
+          "undo",
+        ),
+    ),
+    undone &&
+      html(
+        "p",
+        { id: "undone" },
+        `Undone: ${inWords([...problem.design, ...problem.observation], undone.undone.texts)}`,
+        tap("Put it back", () => putBack(undone)),
+      ),
+    html(
+      "div",
+      { class: "actions minor", id: "more" },
+      wells().length > 0 && [
+        button("Download the plate", () => saveFile("plate", `${state.name} plate.csv`)),
+        button("Print the plate", () => print()),
+      ],
+      problem.plans_ahead && problem.batch === 1 && toDo().length > 0 && button("Run several at once", editCount),
+      problem.context.length > 0 && view.context && !view.needs_context && button("Correct the context", editContext),
+    ),
+  ];
+}
+
+export function bench() {
+  const { view, problem, figures, editor } = state;
+  const goal = ({ text, share }) => html("li", {}, text, html("progress", { value: share, "aria-hidden": true }));
+  const saving = ownOutbox().some((change) => !change.error && !change.answered);
+  const warnings = html(
+    "ul",
+    { id: "warnings", "aria-label": "Warnings" },
+    (view.warnings ?? []).map((text) => html("li", {}, text)),
+  );
+  const outdated =
+    "This plate was planned before a result or the context was corrected. Keep it if it is prepared already.";
+  return html(
+    "section",
+    { class: "card", id: "bench" },
+    html("h2", { id: "heading" }, heading()),
+    html("progress", { id: "progress", "aria-labelledby": "heading", max: problem.horizon, value: view.stage ?? 0 }),
+    html("ul", { id: "goals" }, (figures?.goals ?? []).map(goal)),
+    html("p", { id: "known" }, !view.needs_context && inWords(problem.context, view.context_texts ?? {})),
+    wells().length > 0 && html("div", { id: "wells", role: "group", "aria-label": "Wells" }, wells().map(well)),
+    html("div", { id: "designs", "aria-live": "polite" }, ending(), designCard()),
+    changeNotice(),
+    view.outdated && notice("outdated", outdated, tap("Plan it again", planAgain)),
+    view.needs_context ? warnings : resultForm(),
+    view.needs_context && editor && editorForm(),
+    errors(),
+    html("p", { id: "saved", role: "status" }, saving ? "Saving…" : state.message),
+    !view.needs_context && [warnings, buttons(), editor && editor.kind !== "run" && editorForm()],
+  );
+}

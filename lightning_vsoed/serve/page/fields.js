@@ -1,88 +1,77 @@
-// A form's controls. Each is {node, name, read()}, and read() throws if it holds no usable value.
+// The control for one column: a box to type in, or a button for each option.
 
-import { html } from "./dom.js";
+import { button, html } from "./dom.js";
+import { hasButtons } from "./values.js";
 
-const MOST_BUTTONS = 12;
-let lists = 0;
+const caption = ({ name, unit, hint }) => [name, unit && ` (${unit})`, " ", html("small", {}, hint)];
 
-export const hasButtons = (column) => column.options.length > 0 && column.options.length <= MOST_BUTTONS;
-
-/** A decimal comma becomes a point. Anything else is for the server to judge. */
-function plain(name, text) {
-  if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(text)) {
-    throw new Error(`${name} is ${text}. Write it as ${text.replace(",", ".")} or as ${text.replace(",", "")}.`);
-  }
-  return /^[+-]?\d*,\d+(e[+-]?\d+)?$/i.test(text) ? text.replace(",", ".") : text;
-}
-
-function textField(column, { value, text = "", lost }) {
-  const list = column.options.length ? `options-${lists++}` : undefined;
+function textField(column, { group, value, enter }) {
+  const list = column.options.length ? `options-${group}-${encodeURIComponent(column.name)}` : undefined;
   // A decimal keypad has no minus sign on some tablets.
   const inputmode = !list && column.low !== null && column.low >= 0 ? "decimal" : undefined;
-  const input = html("input", { name: column.name, value: text, list, inputmode, enterkeyhint: "done" });
-  const options =
+  const oninput = (event) => enter(event.target.value);
+  return html(
+    "label",
+    { "data-key": column.name },
+    caption(column),
+    html("input", { name: column.name, text: value ?? "", list, inputmode, enterkeyhint: "done", oninput }),
     list &&
-    html(
-      "datalist",
-      { id: list },
-      column.options.map((o) => html("option", { value: o.text })),
-    );
-  const read = () => {
-    const typed = input.value.trim();
-    if (typed && typed === text) return value; // with all its digits
-    if (typed) return list ? typed : plain(column.name, typed);
-    input.focus();
-    throw new Error(`Enter ${column.name}${lost ? ", or NA if that reading was lost" : ""}.`);
-  };
-  const node = html("label", {}, column.name, " ", html("small", {}, column.hint), input, options);
-  return { node, name: column.name, read };
+      html(
+        "datalist",
+        { id: list },
+        column.options.map(({ text }) => html("option", { value: text })),
+      ),
+  );
 }
 
-/** Each button's key is its label's first character, or where two share one, its number. */
-function buttonField(column, { value, chosen, atOnce, lost }) {
-  const options = lost ? [...column.options, { text: "lost", value: null }] : column.options;
+/** Each option's key is its first character, or where two share one, its number. */
+function keysOf(options) {
   const initials = options.map(({ text }) => text.slice(0, 1).toLowerCase());
-  const keys =
-    new Set(initials).size === options.length && initials.every((key) => /[a-z0-9]/.test(key))
-      ? initials
-      : options.map((_, i) => (i < 9 && options.every(({ text }) => Number.isNaN(Number(text))) ? `${i + 1}` : ""));
+  if (new Set(initials).size === options.length && initials.every((key) => /[a-z0-9]/.test(key))) return initials;
+  const numbered = options.every(({ text }) => Number.isNaN(Number(text))); // or key 1 might mean the value 10
+  return options.map((_, i) => (numbered && i < 9 ? `${i + 1}` : ""));
+}
+
+function buttonField(column, { value, enter, lost, resting }) {
+  const options = lost ? [...column.options, { text: "lost", value: null }] : column.options;
+  const keys = keysOf(options);
   const buttons = options.map((option, i) => {
-    const click = () => {
-      value = option.value;
-      buttons.forEach((button, other) => button.setAttribute("aria-pressed", other === i));
-      chosen?.();
+    const press = (event) => {
+      // The group takes the focus, so that Enter or Space does not press this button again.
+      event.currentTarget.closest("fieldset").focus();
+      enter(option.value);
     };
     const attributes = {
-      type: "button",
-      class: atOnce ? "tap" : undefined,
       "aria-pressed": option.value === value,
-      click,
+      "aria-disabled": resting,
+      "aria-keyshortcuts": keys[i],
     };
-    return html("button", attributes, option.text, keys[i] && html("kbd", { "aria-hidden": true }, keys[i]));
+    return button([option.text, keys[i] && html("kbd", { "aria-hidden": true }, keys[i])], press, attributes);
   });
-  const keydown = (event) => {
-    if (event.repeat)
-      event.preventDefault(); // a held key is one answer
-    else if (!event.ctrlKey && !event.metaKey && !event.altKey) buttons[keys.indexOf(event.key.toLowerCase())]?.click();
+  const onkeydown = (event) => {
+    if (event.key === "Enter" && event.target === event.currentTarget && resting === undefined)
+      event.target.form.requestSubmit();
+    if (event.key === " " && event.target === event.currentTarget) event.preventDefault();
   };
-  const read = () => {
-    if (value !== undefined) return value;
-    buttons[0].focus();
-    throw new Error(`Choose ${column.name}.`);
-  };
-  const node = html(
+  return html(
     "fieldset",
-    { keydown },
-    html("legend", {}, column.name),
+    { name: column.name, "data-key": column.name, tabindex: 0, onkeydown },
+    html("legend", {}, caption(column)),
     html("div", { class: "options" }, buttons),
   );
-  return { node, name: column.name, read };
 }
 
 /**
- * `start` may hold a first `value` with its `text`; `lost`, if the reading may be missing; `chosen`, which is called
- * when a button is pressed; and `atOnce`, if that records the result.
+ * The controls for `columns`, holding `entered`. `enter(name, value)` is called at each change. With `lost`, a
+ * reading may be missing. `resting` is given for buttons that record at one press, and says whether they rest.
  */
-export const field = (column, start = {}) => (hasButtons(column) ? buttonField : textField)(column, start);
-
-export const readAll = (fields) => Object.fromEntries(fields.map((each) => [each.name, each.read()]));
+export const fields = (group, columns, entered, enter, { lost, resting } = {}) =>
+  columns.map((column) =>
+    (hasButtons(column) ? buttonField : textField)(column, {
+      group,
+      lost,
+      resting,
+      value: entered[column.name],
+      enter: (value) => enter(column.name, value),
+    }),
+  );
