@@ -32,7 +32,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--level", type=float, default=0.9, help="level of the credible intervals (default 0.9)")
     each = {"action": "append", "metavar": "NAME=VALUE"}
     parser.add_argument("--context", **each, help="what is known beforehand, unless the history has it; once a name")  # type: ignore[arg-type]
-    parser.add_argument("--until", **each, help="stop at a standard deviation (rate=0.05) or probability (model=0.99)")  # type: ignore[arg-type]
+    parser.add_argument(
+        "--until", **each, help="stop at a standard deviation (rate=0.05, rate=20%%) or probability (model=0.99)"
+    )  # type: ignore[arg-type]
     parser.add_argument("--count", type=int, help="how many new designs to give (default: the rest of the round)")
 
 
@@ -42,11 +44,12 @@ def pairs(texts: list[str] | None, flag: str, numbers: bool = True) -> dict[str,
     for text in texts or ():
         name, _, value = (part.strip() for part in text.rpartition("="))
         number = parse_number(value, ".") if "," not in value else None
+        text_will_do = not numbers or (flag == "--until" and value.endswith("%"))
         require(
-            name and value and (number is not None or not numbers),
+            name and value and (number is not None or text_will_do),
             f'{flag} is "{text}". Write NAME=VALUE, with a decimal point, and give the flag once for each name.',
         )
-        found[name] = number if numbers else value
+        found[name] = value if text_will_do else number
     return found or None
 
 

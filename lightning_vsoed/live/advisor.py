@@ -72,15 +72,16 @@ class Advisor(AdvisorContract):
         history: Any = None,
         *,
         context: Mapping[str, Any] | None = None,
-        until: Mapping[str, float] | None = None,
+        until: Mapping[str, float | str] | None = None,
     ) -> Experiment:
         """Begin a live experiment, or resume one.
 
         Args:
             history: The experiments so far: a file, a DataFrame, or rows as ``experiment.history`` gives them.
             context: Its values by name, if the problem has one and the history does not hold it.
-            until: When to stop: ``{"rate": 0.05}`` at that posterior standard deviation, or ``{"model": 0.99}``
-                at that probability of one model.
+            until: When to stop: ``{"rate": 0.05}`` at that posterior standard deviation, ``{"rate": "20%"}``
+                when that is a fifth of the posterior mean's size, or ``{"model": 0.99}`` at that probability
+                of one model.
         """
         return Experiment(self, history, context, until)
 

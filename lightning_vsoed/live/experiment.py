@@ -38,7 +38,7 @@ class Experiment:
         advisor: AdvisorContract,
         history: Any = None,
         context: Mapping[str, Any] | None = None,
-        until: Mapping[str, float] | None = None,
+        until: Mapping[str, float | str] | None = None,
     ) -> None:
         self.advisor, self.columns, self._space = advisor, advisor.columns, advisor.space
         self.until = None if until is None else Until(advisor.spec, until)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..errors import require, suggest
 from ..problem.spec import ProblemSpec
 from ..problem.variables import columns
+from ..tables.cells import parse_number
 from .contract import AdvisorContract, why_no_posterior
 from .marginals import unrolled
 from .posterior import SUMMARY_SAMPLES, Beliefs, comparable_draws
@@ -25,10 +26,11 @@ class Until:
     """A rule to stop at. All its parts must hold.
 
     A parameter's or a prediction's name sets the most that its posterior standard deviation may be, under the
-    likeliest model. "model", or a parameter with labels, sets the least probability of the likeliest one.
+    likeliest model: a number, or a share of the posterior mean's size, such as "20%". "model", or a parameter with
+    labels, sets the least probability of the likeliest one.
     """
 
-    def __init__(self, spec: ProblemSpec, until: Mapping[str, float]) -> None:
+    def __init__(self, spec: ProblemSpec, until: Mapping[str, float | str]) -> None:
         variables = [v for model in spec.models for target in _TARGETS for v in model.variables(target)]
         known = list(dict.fromkeys([*(v.name for v in variables), *columns(variables)]))
         known += ["model"] * (len(spec.models) > 1)
@@ -40,27 +42,43 @@ class Until:
         #: The names whose goal is a probability.
         self.certain = {name for v in variables if v.labels for name in (v.name, *v.columns)}
         self.certain |= {"model"} if len(spec.models) > 1 else set()
+        #: The names whose goal is a share of the posterior mean's size.
+        self.relative = {name for name, goal in until.items() if isinstance(goal, str)} - self.certain
+        self.goals = {name: _number(goal) for name, goal in until.items()}
+        angles = {name for v in variables if v.period for name in (v.name, *v.columns)}
         for name, goal in until.items():
             require(
                 name in known, f'until names "{name}"; use one of {", ".join(known[:30])}.{suggest(str(name), known)}'
             )
-            most, what = (1, "a probability, such as 0.99") if name in self.certain else (math.inf, "a number above 0")
-            require(isinstance(goal, Real) and 0 < float(goal) < most, f'until["{name}"] is {goal!r}; give {what}.')
-        self.goals = {name: float(goal) for name, goal in until.items()}
+            most, what = math.inf, 'a number above 0, or a share of the estimate, such as "20%"'
+            if name in self.certain:
+                most, what = 1, "a probability, such as 0.99"
+            require(0 < self.goals[name] < most, f'until["{name}"] is {goal!r}; give {what}.')
+            require(
+                name not in self.relative & angles,
+                f'until["{name}"] is {goal!r}, but an angle has no size to take a share of. Give a number.',
+            )
 
     def __str__(self) -> str:
         return " and ".join(
-            f"{'the ' * (name == 'model')}{name} is {100 * goal:g}% sure"
-            if name in self.certain
-            else f"{name} is known to ±{goal:g}"
+            f"{'the ' * (name == 'model')}{name} is {'known to ' * (name not in self.certain)}{self.shown(name, goal)}"
             for name, goal in self.goals.items()
         )
 
+    def shown(self, name: str, value: float, digits: int = 6) -> str:
+        """A goal or a measure as text: "±0.05", "±20%" or "99% sure"."""
+        if name in self.certain:
+            return f"{100 * value:.{max(digits, 3)}g}% sure"
+        return f"±{float(f'{100 * value:.{digits}g}'):g}%" if name in self.relative else f"±{value:.{digits}g}"
+
     def met(self, beliefs: Beliefs, draws: int = SUMMARY_SAMPLES) -> Tensor:
         """``[rows]``. With the default ``draws`` it goes by the very figures of ``summary()``."""
+        return self.holds(self.measures(beliefs, draws))
+
+    def holds(self, measures: Mapping[str, Tensor]) -> Tensor:
+        """Where all of ``measures`` meet their goals."""
         parts = [
-            measure >= self.goals[name] if name in self.certain else measure <= self.goals[name]
-            for name, measure in self.measures(beliefs, draws).items()
+            x >= self.goals[name] if name in self.certain else x <= self.goals[name] for name, x in measures.items()
         ]
         return torch.stack(parts).all(0)
 
@@ -84,6 +102,13 @@ class Until:
                 if name in self.certain:
                     measure = (own == own.mode(0).values).double().mean(0).amin(-1)
                 else:
-                    measure = own.std(0).amax(-1)
+                    measure = (own.std(0) / (own.mean(0).abs() if name in self.relative else 1)).amax(-1)
                 found[name] = measure.where(best == index, found[name])
         return found | ({"model": chance} if "model" in found and len(models) > 1 else {})
+
+
+def _number(goal: object) -> float:
+    """A goal, with "20%" as 0.2; NaN for anything else that is no number."""
+    if isinstance(goal, str) and goal.strip().endswith("%"):
+        return (parse_number(goal.strip()[:-1], ".") or math.nan) / 100
+    return float(goal) if isinstance(goal, Real) else math.nan

@@ -37,7 +37,7 @@ def evaluate(
     seed: int = 0,
     bank_dir: StrPath | None = None,
     progress: bool = True,
-    until: Mapping[str, float] | None = None,
+    until: Mapping[str, float | str] | None = None,
 ) -> Comparison:
     """Score an advisor and its baselines on fresh simulations, in total and by stage.
 
