@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..numerics.densities import unclamped
 from ..problem.distributions import draw_seed, unvalidated
 from ..problem.trajectories import History
 from ..seeding import seeded
@@ -77,7 +78,7 @@ def _stage_by_stage(likelihood: ModelLikelihood, values: Tensor, history: Histor
 def _sample(outputs: list[Output], draws: int, repeats: int) -> Tensor:
     """Each output has a flat batch of ``designs * draws``."""
     parts = [
-        output.distribution.sample((repeats,)).double().reshape(repeats, -1, draws, math.prod(output.shape))
+        unclamped(output.distribution).sample((repeats,)).double().reshape(repeats, -1, draws, math.prod(output.shape))
         for output in outputs
     ]
     return torch.cat(parts, -1).permute(2, 0, 1, 3)

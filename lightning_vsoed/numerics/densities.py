@@ -60,6 +60,13 @@ def log_mass(distribution: Distribution, counts: Tensor, arrange: Callable[[Tens
     return _only(possible, ways + counts * log_yes + others * log_no)
 
 
+def unclamped(distribution: Distribution) -> Distribution:
+    """One that draws as it should. A negative binomial draws by its logits, which torch makes from a clamped value."""
+    if type(distribution) is not D.NegativeBinomial or _has_logits(distribution):
+        return distribution
+    return D.NegativeBinomial(distribution.total_count, logits=distribution.probs.logit(), validate_args=False)
+
+
 def _has_logits(distribution: Distribution) -> bool:
     """Whether it was made from logits. The other form is added to it when it is first used."""
     return next((name for name in vars(distribution) if name in ("probs", "logits")), None) == "logits"

@@ -1,6 +1,7 @@
 """A joint prior from a table of draws."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
@@ -21,6 +22,10 @@ from .joint import MOST_DRAWS
 from .variables import Variable, columns, pack, unpack
 
 R_HAT = 1.2  # chains that disagree by more than this have not converged (Brooks and Gelman, 1998)
+GRID_OF_VALUES = (
+    "its rows are the points of an even grid, and all count alike. If a column holds their density or their counts, "
+    'name it: Samples(table, weights="density"). If none does, give weights=False.'
+)
 
 
 class Samples:
@@ -100,7 +105,10 @@ class Samples:
         variables = [self._variable(name, draws[name], given[name]) for name in names]
         matrix = pack(variables, draws, draws[names[0]])
         if weights is None and role != "context" and not self._known:
-            for text in _sampling_doubts(matrix.numpy(), self._draws.chains, columns(variables)):
+            doubts = _sampling_doubts(matrix.numpy(), self._draws.chains, columns(variables))
+            if self._weights is None and 0 < _grid_axes(matrix.numpy()) < len(self._draws.places):
+                doubts = iter([GRID_OF_VALUES])
+            for text in doubts:
                 warnings.warn(f"{self._draws.table.name}: {text}", VsOEDWarning, stacklevel=2)
                 break
         with seeded("samples"):
@@ -150,6 +158,13 @@ def _resampled(weights: Tensor) -> Tensor:
     )
     places = (torch.arange(MOST_DRAWS, dtype=torch.float64) + 0.5) / MOST_DRAWS
     return torch.searchsorted(weights.cumsum(0) / weights.sum(), places).clamp(max=len(weights) - 1)
+
+
+def _grid_axes(draws: np.ndarray) -> int:
+    """The number of evenly spaced columns, if the rows run once through all their combinations; otherwise 0."""
+    steps = [np.diff(np.unique(column)) for column in draws.T]
+    sizes = [len(own) + 1 for own in steps if len(own) and own.max() < 1.5 * own.min()]
+    return len(sizes) if math.prod(sizes) == len(draws) else 0
 
 
 def _sampling_doubts(draws: np.ndarray, labels: np.ndarray, names: list[str]) -> Iterator[str]:

@@ -56,6 +56,9 @@ def require_separate_rows(function: RowFunction, inputs: Tensor, whole: Tensor, 
         results = [whole[kept], *(_among(function, kept, other) for other in (lowest, highest))]
         # A tensor that only seemed to have the batch as its first axis gives other columns in another batch.
         results = [x for x in results if x.shape == whole[kept].shape]
+        # A largest or least value is set by one of the kept rows, until each stands among its own copies.
+        apart = [_among(function, row[None], int(row)) for row in kept]
+        results += [torch.cat(apart)] if all(x.shape[1:] == whole.shape[1:] for x in apart) else []
         changes = [(x - results[0]).abs().median(0).values for x in results]
     change = float((torch.stack(changes) / scale).nan_to_num(0.0, 0.0, 0.0).max())
     message = (

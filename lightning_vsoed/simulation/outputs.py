@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Multinomial, constraints
 
 from ..errors import SimulationError
+from ..numerics.densities import unclamped
 from ..problem.censored import Censored
 from ..problem.distributions import ScipyDistribution, bounds_of, is_scipy, period_of, support_of
 from ..problem.variables import Named, Variable
@@ -67,7 +68,7 @@ def realize(outcome: Tensor | Distribution) -> Tensor:
     if isinstance(outcome, Censored):
         return outcome.clip(realize(outcome.base_dist))
     try:
-        return _multinomial_draw(outcome) if type(outcome) is Multinomial else outcome.sample()
+        return _multinomial_draw(outcome) if type(outcome) is Multinomial else unclamped(outcome).sample()
     except NotImplementedError as error:
         raise SimulationError(
             f"A {type(outcome).__name__} cannot be sampled ({error or 'it has no `sample`'}). "

@@ -12,7 +12,7 @@ from .cells import is_gap, is_number, tidy, yes_or_no
 from .table import Table
 
 CATEGORIES = 32  # a column of text with more values than this is a note
-_AMOUNT = re.compile(r"[<>~$€£\[(]? ?[+-]?[0-9][0-9.,:; eE+-]*(?P<unit>[^0-9]*)")
+_AMOUNT = re.compile(r"[<>~$€£\[(]? ?[+-]?[0-9][0-9.,:;/ eE+-]*(?P<unit>[^0-9]*)")
 
 
 def column_texts(table: Table, place: int) -> list[str]:
@@ -40,7 +40,9 @@ def category_indices(table: Table, place: int, levels: Sequence[str] | None) -> 
         order = sorted(set(texts))
         if not all(order) or len(order) > CATEGORIES:
             return None
-        for text, doubt in itertools.islice(_doubts(Counter(texts)), 1):
+        ranked = [text for level in table.orders.get(heading, ()) if (text := tidy(str(level))) in order]
+        misplaced = [(a, f'comes before "{b}" in its ordered column') for a, b in itertools.pairwise(ranked) if a > b]
+        for text, doubt in itertools.islice(itertools.chain(misplaced, _doubts(Counter(texts))), 1):
             warnings.warn(
                 f'{table.where(table.rows[texts.index(text)], place)}: {heading} is "{text}", which {doubt}. The '
                 f"simulator gets each value's index in {order}. Mend the cell, or state the values in their order: "

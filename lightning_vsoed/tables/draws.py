@@ -27,7 +27,8 @@ _COUNTER = re.compile(r"walker|step|sample|iter|index")  # these are parameters 
 _CHAIN = re.compile(r"\.?chain(__)?|walker")
 _WARM_UP = re.compile(r"\.?(is_)?(warm_?up|tune|tuning|burn_?in)(__)?")
 _WEIGHT = re.compile(r"\.(log_)?weight|(log_?)?(weights|(sample|importance)_weights?)|logwt")
-_PERHAPS_WEIGHT = re.compile(r"(log_?)?(weight|wt|w)|lw|p|prob|probability|mass")  # they are, if they sum to 1
+# These are weights if they sum to 1.
+_PERHAPS_WEIGHT = re.compile(r"(log_?)?(weight|wt|w)|lw|p|prob|probability|mass|pmf|density|prior|post(erior)?")
 
 
 class Draws:

@@ -65,7 +65,7 @@ def spread(name: str, value: Any) -> dict[str, Any]:
 
 def in_memory(source: Any, what: str) -> Table:
     """A DataFrame, a dict of columns or a list of dicts. A NaN is an empty cell, as pandas means it."""
-    index, index_names = None, []
+    index, index_names, orders = None, [], {}
     if getattr(getattr(source, "dtype", None), "names", None):
         source = {name: source[name] for name in source.dtype.names}
     elif hasattr(source, "to_pydict"):  # a table of Arrow
@@ -75,6 +75,7 @@ def in_memory(source: Any, what: str) -> Table:
         repeated = [name for name, count in Counter(frame.columns).items() if count > 1]
         require(not repeated, f'The {what}: "{next(iter(repeated), "")}" heads two columns. Keep one.')
         source = {name: frame[name] for name in frame.columns}
+        orders = {str(name): list(x.dtype.categories) for name, x in source.items() if _is_ordered(x)}
         if hasattr(getattr(frame, "index", None), "get_level_values"):
             index = [plain(x) for x in frame.index]
             index_names = [name for name in frame.index.names if name is not None and name not in source]
@@ -82,7 +83,11 @@ def in_memory(source: Any, what: str) -> Table:
     columns = _columns(source, what) if isinstance(source, Mapping) else _from_rows(source, what)
     cells = [[None if isinstance(x, float) and math.isnan(x) else x for x in column] for column in columns.values()]
     rows = [Row(number, list(row)) for number, row in enumerate(zip(*cells, strict=True), 1)]
-    return Table(f"The {what}", list(columns), rows, index=index, index_columns=len(index_names))
+    return Table(f"The {what}", list(columns), rows, index=index, index_columns=len(index_names), orders=orders)
+
+
+def _is_ordered(column: Any) -> bool:
+    return bool(getattr(getattr(column, "dtype", None), "ordered", False))
 
 
 def _from_rows(source: Any, what: str) -> dict[str, list[Any]]:

@@ -31,6 +31,7 @@ class Table:
     header: int = 0  # the row of the file that holds the heading
     index: list[Any] | None = None  # the index of a DataFrame
     index_columns: int = 0  # how many of the first columns are named levels of that index
+    orders: dict[str, list[Any]] = field(default_factory=dict)  # the levels of a DataFrame's ordered categories
 
     def where(self, row: Row, place: int | None = None) -> str:
         return f"{self.name}, row {row.number}" + (

@@ -128,6 +128,17 @@ def test_draws_that_may_mislead_warn(rng, table, message):
         drawn(vsoed.Samples(table(rng.normal(size=2000))))
 
 
+@pytest.mark.parametrize("column", ["density", "count", "log_post"])
+def test_a_grid_with_its_density_is_weighted_or_warns(column):
+    grid = np.linspace(0, 4, 201)
+    density = st.norm.pdf(grid, 2, 0.3)
+    table = {"a": grid, column: np.log(density) if "log" in column else 1000 * density}
+    with pytest.warns(vsoed.VsOEDWarning, match="points of an even grid"):
+        drawn(vsoed.Samples(table), ("a",))
+    for samples in vsoed.Samples(table, weights=column), vsoed.Samples({"a": grid, "posterior": density / 50}):
+        assert drawn(samples)["a"].std() == pytest.approx(0.3, abs=0.01)
+
+
 def test_sorted_draws_and_joined_modes_are_no_warm_up(rng):
     drawn(vsoed.Samples({"a": np.sort(rng.lognormal(size=1000))[::-1]}))
     drawn(vsoed.Samples({"a": np.r_[rng.normal(20, 1, 200), rng.normal(size=800)]}))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats as st
 import torch
-from torch.distributions import Dirichlet, Exponential, Multinomial, Normal, Uniform
+from torch.distributions import Dirichlet, Exponential, Multinomial, NegativeBinomial, Normal, Uniform
 
 import lightning_vsoed as vsoed
 from lightning_vsoed.seeding import seeded
@@ -38,6 +38,7 @@ def summary(problem, rows):
         lambda: problem_of(lambda p, d, history: {"y": Normal(p["a"] + history["y"].sum(), 0.1)}),
         lambda: problem_of(vsoed.from_numpy(lambda p, d: {"y": st.norm(d["x"] * np.linalg.norm(p["w"]), 1)}), W),
         lambda: problem_of(line, predict=lambda p: {"z": p["a"] / p["a"].norm()}),
+        lambda: problem_of(lambda p, d: {"y": Normal(d["x"] * p["w"][:, 0] / p["w"].max(), 0.1)}, W),
         lambda: problem_of(line, cost=lambda d: d["x"].sum()),
     ],
 )
@@ -132,3 +133,9 @@ def test_scipys_unfrozen_distributions_and_mixtures_are_priors(prior, mean):
 def test_a_masked_or_invalid_output_counts_as_nan(law):
     with pytest.raises(vsoed.SimulationError, match=r'NaN for "y" .* a=-'):
         vsoed.check(problem_of(vsoed.from_numpy(lambda p, d: {"y": law(p["a"])})))
+
+
+def test_a_negative_binomial_with_a_tiny_probability_has_its_mean():
+    with seeded(0):
+        counts = realize(NegativeBinomial(1e9, probs=torch.full((10_000,), 3e-9)))
+    assert float(counts.mean()) == pytest.approx(3, abs=0.06)  # torch's own draws have a mean of 119

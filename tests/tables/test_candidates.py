@@ -102,12 +102,22 @@ def test_an_index_names_the_rows_if_it_can():
         ("first order,first-order,first order,first-order", "misspelling"),
         ("male,female,male,m", 'short for "male"'),
         ("oat,rye,oat,n/a", "a category of its own"),
+        ("1/2,1/4,1/2", "is not read as a number"),
         ("5 mg,10 mg,5 mg", "is not read as a number"),
     ],
 )
 def test_a_value_that_would_shift_the_indices_warns(cells, message):
     with pytest.warns(vsoed.VsOEDWarning, match=message):
         vsoed.Candidates(file_with(cells.split(",")))
+
+
+def test_ordered_categories_warn_unless_their_indices_keep_the_order():
+    heat = pd.Categorical(["mild", "hot", "cold", "hot"], ["cold", "mild", "hot"], ordered=True)
+    with pytest.warns(vsoed.VsOEDWarning, match='"mild", which comes before "hot"'):
+        vsoed.Candidates(pd.DataFrame({"heat": heat}))
+    assert vsoed.Candidates(pd.DataFrame({"heat": heat}), levels={"heat": heat.categories}).columns == {
+        "heat": (1, 2, 0, 2)
+    }
 
 
 def test_levels_fix_the_indices_and_refuse_a_typo():
