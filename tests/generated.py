@@ -116,6 +116,7 @@ class Case:
         )
         self.law = PRIORS[self.prior][0]
         self.discrete = hasattr(self.law, "pmf")
+        self.edged = self.noise in ("bounded", "shifted")
         self.unit = 1.0 if self.discrete or rng.random() < 0.5 else 10.0 ** rng.integers(-9, 10)
         self.y_unit = 1.0 if self.noise in ("counts", "yes/no") or rng.random() < 0.5 else 10.0 ** rng.integers(-9, 10)
         self.offset = rng.random() < 0.25  # a second unknown, which is added to the mean
@@ -138,7 +139,7 @@ class Case:
             truth = np.clip(self.law.isf(10.0 ** -rng.uniform(3, 7)), -FURTHEST, FURTHEST)
         offset, xs = rng.normal(0, 0.3) * self.offset, rng.uniform(0.1, 1, rng.integers(1, 25))
         # The first results are outliers that agree with each other, where the noise can give such.
-        misled = rng.integers(2, 5) if surprising and self.noise not in ("bounded", "shifted") else 0
+        misled = rng.integers(2, 5) if surprising and not self.edged else 0
         means = [SHAPES[self.shape](np, other if i < misled else truth, x, self.k) + offset for i, x in enumerate(xs)]
         ys = [NOISES[self.noise][2](rng, m, self.width) for m in means]
         if self.history == "failed runs":
@@ -157,37 +158,54 @@ class Case:
 
         return vsoed.Problem([model(*x) for x in enumerate(self.shapes)], {"x": vsoed.Interval(0.1, 1)}, 25)
 
-    def grid(self, problem, cells):
-        """Values of the parameter in the unit 1, and their log prior masses."""
+    def exact(self, problem):
+        """The grid's values in the unit 1, and for each model the log of the prior mass times the likelihood."""
         if self.discrete:
             values = np.arange(self.law.support()[1] + 1.0)
-            return values, self.law.logpmf(values)
+            return values, self.law.logpmf(values) + self._log_likelihoods(values, 4_001)
+        cells = 1_600 if self.offset and not self.edged else 20_000
         tails = st.norm.cdf(np.linspace(-8, 0, cells // 8))
         ends = np.clip(self.law.support(), -1.5 * FURTHEST, 1.5 * FURTHEST)
         ends = np.clip(ends, self.law.ppf(1e-16), self.law.isf(1e-16))
         edges = np.unique(np.concatenate([self.law.ppf(tails), self.law.isf(tails), np.linspace(*ends, cells)]))
+        # Each cell is split in proportion to the mass that a first pass finds in it or beside it.
+        joints = self._on_cells(problem, edges)[1]
+        shares = np.nan_to_num(np.exp(joints - logsumexp(joints, 1, keepdims=True))).sum(0)
+        counts = np.concatenate([[0], (1 + (np.convolve(shares, np.ones(3) / 3, "same") * cells).round()).cumsum()])
+        return self._on_cells(problem, np.interp(np.arange(counts[-1] + 1), counts, edges))
+
+    def _on_cells(self, problem, edges):
         values = (edges[1:] + edges[:-1]) / 2
         if self.prior == "draws":
             density = problem.models[0].prior.log_prob({"a": torch.tensor(values * self.unit)}, len(values)).numpy()
-            return values, density + np.log(np.diff(edges) * self.unit)
-        masses = np.where(values < self.law.median(), np.diff(self.law.cdf(edges)), -np.diff(self.law.sf(edges)))
-        return values[masses > 0], np.log(masses[masses > 0])
+            masses = np.exp(density) * np.diff(edges) * self.unit
+        else:
+            masses = np.where(values < self.law.median(), np.diff(self.law.cdf(edges)), -np.diff(self.law.sf(edges)))
+        return values, np.log(masses.clip(0)) + self._log_likelihoods(values, 161)
 
-    def exact(self, problem):
-        """The grid's values, and for each model the log of the prior mass times the likelihood at each."""
-        edged = self.noise in ("bounded", "shifted")
-        values, log_prior = self.grid(problem, 20_000 if not self.offset else 4_000 if edged else 1_600)
-        steps = 1 if not self.offset else 4_001 if self.discrete else 321 if edged else 161
-        offsets = np.linspace(-2.4, 2.4, steps)[:, None] * self.offset
-        log_offset = -0.5 * (offsets / 0.3) ** 2 - logsumexp(-0.5 * (offsets / 0.3) ** 2)
-        joints = []
+    def _log_likelihoods(self, values, steps):
+        """``[models, values]``, with the offset integrated out on so many steps."""
+        offsets = np.linspace(-2.4, 2.4, steps)[:, None] if self.offset else np.zeros((1, 1))
+        log_prior = -0.5 * (offsets / 0.3) ** 2 - logsumexp(-0.5 * (offsets / 0.3) ** 2)
+        found, rows = [], [(x, y) for x, y in self.rows if y is not None]
         for shape in self.shapes:
-            total = log_prior + log_offset
-            for x, y in self.rows:
-                if y is not None:
-                    total += NOISES[self.noise][1](y, SHAPES[shape](np, values, x, self.k) + offsets, self.width)
-            joints.append(logsumexp(total, 0))
-        return values, np.array(joints)
+            pairs = [(y, SHAPES[shape](np, values, x, self.k)) for x, y in rows]
+            if self.offset and self.edged and rows:
+                found.append(self._over_offsets(np.array([y - mean for y, mean in pairs])))
+            else:
+                fits = (NOISES[self.noise][1](y, mean + offsets, self.width) for y, mean in pairs)
+                found.append(logsumexp(sum(fits, log_prior + 0 * values), 0))
+        return np.array(found)
+
+    def _over_offsets(self, residuals):
+        """The same integral in closed form, since no grid of offsets resolves the hard ends of the noise."""
+        count, scale = len(residuals), 2 * self.width
+        if self.noise == "shifted":
+            tilt = 0.3 * count / scale
+            below = st.norm.logcdf(residuals.min(0) / 0.3 - tilt)
+            return below + tilt**2 / 2 - residuals.sum(0) / scale - count * math.log(scale)
+        mass = st.norm.cdf((residuals.min(0) + scale) / 0.3) - st.norm.cdf((residuals.max(0) - scale) / 0.3)
+        return np.log(mass.clip(0)) - count * math.log(2 * scale)
 
 
 def figures(values, log_weights, trimmed=0.0):

@@ -16,9 +16,11 @@ from ..problem.trajectories import History
 from .defensive import DefensivePrior
 from .moves import components_for, fit_proposal
 from .particle_set import ParticleSet, effective_share
+from .small_modes import neglected_points
 
 DEFENSIVE_SHARE = 0.125  # of the draws come from the defensive prior, which bounds the weights
 COMPONENTS = 12  # the most in one mixture
+SEARCHED = 8  # times the draws of a round are made in the search for small modes
 ROUNDS, GOOD_SHARE = 4, 0.25  # of adaptation, which ends once this share of the draws is effective
 
 
@@ -36,6 +38,10 @@ def importance_sample(
     runs = [run.resampled(run.points.shape[2]) for run in runs]
     for run in runs:
         proposal.add(run.points)
+    evidence = max(float(run.log_evidence) for run in runs)
+    others = neglected_points(prior, history, lambda *x: proposal.log_weights(*x) - evidence, SEARCHED * count)
+    if others is not None:
+        proposal.add(others)
     best = None
     for _ in range(ROUNDS):
         found = proposal.sample(history, count)

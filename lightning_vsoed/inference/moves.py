@@ -35,6 +35,7 @@ MOST_WALK_STEPS = 60
 STEP_SCALE = 2.38 / 2**0.5  # optimal for differential evolution on a Gaussian target (ter Braak, 2006)
 SHORTEST_STEP = 3.5  # the log of the factor by which a step may be shorter, for ridges thinner than the set
 WHOLE_DIFFERENCE = 0.15  # the share of steps that take a whole difference, which leads from one mode to another
+LOCAL_DECADES = 4  # over which a local step's length varies, since the width of its mode is not known
 OUTSIDE_DRAWS = 1_024  # the most for each row, as a network is slow
 
 
@@ -71,6 +72,13 @@ class Chains:
                 worthwhile = (before - self.wanted > least) | (attempt == 0)
         self._random_walk(key, ((self.wanted > 0) | arrived).nonzero()[:, 0])
         return irregular
+
+    def local_step(self, longest: Tensor) -> None:
+        """A random-walk step that takes no shape from the other particles, for chains that lie in unlike modes."""
+        coordinates, (rows, size, count) = self.coordinates, self.points.shape
+        step = longest * torch.randn(size, count) * 10 ** (-LOCAL_DECADES * torch.rand(size, count))
+        proposed = self.points + step.round().where(coordinates.whole, step).where(~coordinates.fixed, 0.0)
+        self._accept(torch.arange(rows), self.points, proposed, torch.rand(count))
 
     def _independence_steps(self, key: Key, chosen: Tensor, components: int, least: float) -> None:
         """Fit a mixture, and propose from it for as long as a share ``least`` is accepted.
@@ -117,12 +125,14 @@ class Chains:
         """
         coordinates, points = self.coordinates, self.points[rows]
         size, count = points.shape[1:]
-        first, second = (1 + torch.randperm(count - 1)[:2]).tolist()
+        # Neighbours are alike after resampling. If they shared a random choice, whole modes would move together.
+        first, second = ((torch.arange(count) + torch.randint(1, count, (2, count))) % count)[:, None, None]
         share, length, kind, uniform = torch.rand(4, count)
         moving = _subsets(size, 1.6 * share)  # over a third of the particles move all their coordinates
         length = STEP_SCALE / moving.sum(0).sqrt() * (-SHORTEST_STEP * length.square()).exp()
         length, free = length.where(kind > WHOLE_DIFFERENCE, 1.0), moving & ~coordinates.fixed
-        step = (points.roll(first, 2) - points.roll(second, 2)).mul_(length * free)
+        step = points.gather(2, first.expand_as(points)).sub_(points.gather(2, second.expand_as(points)))
+        step.mul_(length * free)
         # Without a little noise, particles that have all become one could never part.
         step.addcmul_(points.mean(-1, keepdim=True).abs(), 1e-13 * torch.randn(size, count) * coordinates.smooth)
         if coordinates.whole.any():
@@ -135,10 +145,9 @@ class Chains:
         # where all particles agree, and only that changes a coordinate with no density.
         few = count // 3
         redrawn = _subsets(coordinates.factors, torch.rand(few).square())[coordinates.factor]
-        start = int(torch.randint(count - few, ()))
-        from_prior = slice(start, start + few)
+        from_prior = torch.randperm(count)[:few]
         proposed[..., from_prior] = coordinates.from_prior(few).where(redrawn, points[..., from_prior])
-        worth[from_prior] = redrawn.sum(0) / size
+        worth[from_prior] = (redrawn.sum(0) / size).to(worth)
         return (self._accept(rows, points, proposed, uniform, from_prior=from_prior) * worth.double()).mean(1)
 
     def _outside_step(self, rows: Tensor, outside: OutsideProposal) -> None:
@@ -159,7 +168,7 @@ class Chains:
         proposed: Tensor,
         uniform: Tensor,
         log_ratio: Tensor | float = 0.0,
-        from_prior: slice = slice(0),
+        from_prior: Tensor | slice = slice(0),
     ) -> Tensor:
         """The Metropolis-Hastings test, with the proposal's ``log_ratio``. Gives which were accepted."""
         coordinates, path = self.coordinates, self.path[rows]

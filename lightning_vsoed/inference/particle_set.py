@@ -70,6 +70,11 @@ class ParticleSet:
             log_evidence=self.log_evidence.clone(),
         )
 
+    def shuffled(self) -> "ParticleSet":
+        """The moves take each half of a set for a sample of the whole, so it must not be sorted by its origin."""
+        index = torch.randperm(self.points.shape[2])
+        return replace(self.picked(index.expand(len(self.points), -1)), log_weights=self.log_weights[:, index])
+
     def resampled(self, count: int) -> "ParticleSet":
         """In a random order."""
         return self.picked(self.ancestors(count)[:, torch.randperm(count)])

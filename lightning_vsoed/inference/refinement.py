@@ -74,6 +74,7 @@ def _refine(prior: DefensivePrior, history: History, sequential: ParticleSet, ke
         return Refined(sequential, 1.0, math.inf)
     with seeded(*key):
         sample, effective, undefined = importance_sample(prior, history, runs, DRAWS * count)
+        sample = sample.shuffled()
     near_nan = undefined[0] if len(undefined) > NEAR_NAN * DRAWS * count else None
     if effective >= enough:
         return Refined(sample, effective, math.sqrt(1 / effective - 1 / (DRAWS * count) + 1e-12), near_nan)
@@ -98,6 +99,7 @@ def _pooled(runs: list[ParticleSet], other_evidence: Tensor) -> Refined:
     pool.log_weights = torch.cat([run.log_weights + share.log() for run, share in zip(runs, shares, strict=True)], 1)
     pool.log_likelihood = torch.cat([run.log_likelihood for run in runs], 1)
     pool.log_evidence = evidence.logsumexp(0, keepdim=True) - math.log(len(runs))
+    pool = pool.shuffled()
     if len(runs) == 1 or other_evidence > pool.log_evidence + 2 * AGREEING:
         return Refined(pool, 1.0, AGREEING)
     # The mean rank of n independent draws among all has the variance 1 / (12 n), whatever the distribution.

@@ -5,6 +5,7 @@ import dataclasses
 import math
 import random
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -167,6 +168,7 @@ class Trace:
     def possible(self) -> Iterator[Possible]:
         """The ends of each distribution's support, where they are the same for all parameters."""
         functions, (rows, stages, _), inputs = self.functions, self.designs.shape, self.known_inputs()
+        in_rare_states = self._in_rare_states()
         for variable, seen in zip(
             functions.observations, unpack(functions.observations, self.observations).values(), strict=True
         ):
@@ -174,13 +176,12 @@ class Trace:
             if not all(isinstance(outcome, Distribution) and support_of(outcome) is not None for outcome in own):
                 continue
             support, seen = support_of(own[0]), seen.reshape(rows * stages, -1)
-            low, high = (
-                torch.stack([end.expand(rows, *variable.shape) for end in ends], 1).reshape(seen.shape)
-                for ends in zip(*map(bounds_of, own), strict=True)
-            )
+            low, high = self._ends(self.found, variable)
             slack = 1e-6 * seen.abs()
             if ((seen < low - slack) | (seen > high + slack)).any():  # its support is not what it says
                 continue
+            both = zip((low, high), self._ends(in_rare_states, variable), strict=True)
+            low, high = (usual.where(usual == rare, math.nan) for usual, rare in both)
             for i, name in enumerate(variable.columns):
                 ends = self._limit(low[:, i], inputs), self._limit(high[:, i], inputs)
                 above = type(support) is constraints.greater_than and bool((seen[:, i] > low[:, i]).all())
@@ -190,6 +191,28 @@ class Trace:
             summed = len(variable.shape) == 1 and (counted or support in (constraints.simplex, constraints.one_hot))
             if summed and (total := self._limit(seen.sum(1).round(), inputs)):
                 yield Possible(variable.name, total, total, total=True)
+
+    def _ends(self, by_stage: list[Outcomes], variable: Variable) -> list[Tensor]:
+        """The lower and the upper ends of its support, each ``[rows * stages, columns]``."""
+        rows, outcomes = len(self.designs), [found[variable.name] for found in by_stage]
+        return [
+            torch.stack([end.expand(rows, *variable.shape) for end in ends], 1).reshape(-1, variable.size)
+            for ends in zip(*map(bounds_of, outcomes), strict=True)  # type: ignore[arg-type]
+        ]
+
+    def _in_rare_states(self) -> list[Outcomes]:
+        """The outcomes with each discrete unknown spread evenly over its range, if the draws have left out states."""
+        spread = {}
+        for variable in (x for x in self.model.prior.variables + self.model.nuisance.variables if x.discrete):
+            drawn, (low, high) = self.values[variable.name], variable.bounds()
+            if len(drawn.unique()) < (states := float(high.max() - low.min()) + 1) < math.inf:
+                with seeded("trace", variable.name):
+                    spread[variable.name] = (low.min() + (states * torch.rand(drawn.shape)).floor()).to(drawn)
+        if spread and self.model.bank is None:
+            # A simulator need not take a state that its prior rules out.
+            with suppress(ArithmeticError, LookupError, RuntimeError, ValueError):
+                return self.run(0, self.values | spread, self.observations)[0]
+        return self.found
 
     def _limit(self, ends: Tensor, inputs: Named) -> Limit | None:
         """The constant or the linear function of the inputs that gives ``ends``, if there is one."""
