@@ -65,3 +65,8 @@ def _anchored(problem: str, folder: Path) -> str:
     source, _, attribute = problem.rpartition(":") if ":" in problem[2:] else (problem, "", "")
     file = folder / (source if source.endswith(".py") or not attribute else f"{source}.py")
     return f"{file.resolve()}:{attribute or 'problem'}" if file.suffix == ".py" and file.is_file() else problem
+
+
+def configured_goal(config: dict[str, Any]) -> Any:
+    """The goal that training would have, which a planner without a policy takes too."""
+    return config["model"].get("goal") if isinstance(config.get("model"), dict) else None

@@ -6,7 +6,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from ..errors import require
-from .config import load_configs
+from .config import configured_goal, load_configs
 from .next import add_options, answer, pairs
 from .parser import Parser
 from .shipped import policy_path
@@ -49,8 +49,8 @@ def planner_for(options: argparse.Namespace) -> "Planner":
 
     policy = Policy.load(policy_path(options.policy)) if options.policy else None
     goal = pairs(options.goal, "--goal")
-    if goal is None and policy is None and isinstance(config.get("model"), dict):
-        goal = config["model"].get("goal")
+    if goal is None and policy is None:
+        goal = configured_goal(config)
     effort = {} if options.particles is None else {"particles": options.particles}
     problem = load_problem(config["problem"], config.get("problem_args"), options.emulator or config.get("emulator"))
     planner = Planner(problem, policy, goal=goal, seed=options.seed, checks=options.checks, **effort)

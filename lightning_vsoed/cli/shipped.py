@@ -31,3 +31,8 @@ def run(command: str, args: list[str]) -> None:
     pad = max(map(len, configs())) + 2
     for name, path in configs().items():
         print(f"{name:<{pad}}{path.read_text(encoding='utf-8').splitlines()[0].lstrip('# ')}")
+
+
+def policy_name(path: Path) -> str:
+    """A run's policy goes by its folder."""
+    return path.resolve().parent.name if path.stem == "policy" else path.stem

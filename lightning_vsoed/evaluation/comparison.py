@@ -60,6 +60,7 @@ class Comparison(dict[str, Any]):
         return cls(
             measure=own["measure"],
             horizon=horizon,
+            batch=batch,
             baseline_iterations=int(iterations),
             subject=subject,
             greedy=None if "greedy" not in scores else "planner" if planned else "policy",
@@ -101,7 +102,7 @@ class Comparison(dict[str, Any]):
 
     def remarks(self) -> list[str]:
         """Any shortfall, what to run, the experiments saved, and the scores' notes."""
-        remarks = self.shortfalls() + ([self._advised()] if self["advice"] else [])
+        remarks = self.shortfalls() + ([self._what_to_run()] if self["advice"] else [])
         subject, horizon = f"The {self['subject']}", self["horizon"]
         for name, saving in self["savings"].items():
             if name in self["behind"]:
@@ -133,7 +134,40 @@ class Comparison(dict[str, Any]):
     def _named(self, name: str) -> str:
         return self.label(name) if name in ("random", "policy") else f"the {self.label(name)}"
 
+    def recommendation(self) -> list[str]:
+        """A sentence on which method to run, and one on what that saves over each of random and fixed designs."""
+        scores, horizon = self["scores"], self["horizon"]
+        if len(scores) == 1:
+            return [f"This {self['subject']} was scored alone. To learn which method to run, give it baselines."]
+        best, sentences = self._best(), [self._what_to_run()]
+        for name in (name for name in ("random", "fixed") if name in scores and best not in ("random", name)):
+            saving = _saving(scores[best], scores[name], horizon, self["batch"])
+            if saving and saving["saved"]:
+                sentences.append(
+                    f"That needs {saving['needed']} of the {horizon} experiments to learn as much as "
+                    f"{self._named(name)}: it saves {saving['saved']}."
+                )
+            else:
+                sentences.append(f"That saves no whole experiment over {self._named(name)}, beyond the noise.")
+        return sentences
+
     def _advised(self) -> str:
+        """The row of ``advice``. Where nothing can be prepared, the planner alone is the greedy one."""
+        name = self["advice"] or "policy"
+        return name if name in self["scores"] else "greedy"
+
+    def _best(self) -> str:
+        """The advised method, unless another is clearly better."""
+        bounds = {name: best_bound(own) for name, own in self["scores"].items()}
+        beaten = any(clearly_above(own, bounds[self._advised()]) for own in bounds.values())
+        return max(bounds, key=lambda name: bounds[name]["mean"]) if beaten else self._advised()
+
+    def _what_to_run(self) -> str:
+        if (best := self._best()) != self._advised():
+            lead = best_bound(self["scores"][best])["mean"] - best_bound(self["scores"]["policy"])["mean"]
+            return f"Run {self._named(best)}, for {lead:.2f} nats more than this {self['subject']}."
+        if not self["advice"]:
+            return f"Run this {self['subject']}: no other method here beats it beyond the noise."
         scores = _ways_to_run(self["scores"])
         lead = scores[self["advice"]]["mean"] - scores["policy"]["mean"]
         return {
@@ -158,9 +192,36 @@ class Comparison(dict[str, Any]):
         ]
         return [["", "experiments", *(shares[key] for key in shown)], *rows] if rows else []
 
+    def truth_tables(self) -> list[list[list[str]]]:
+        """What happens in the other world, if one was given: to the runs, and to the estimates that both share."""
+        found = {self.label(name): own["truth"] for name, own in self["scores"].items() if "truth" in own}
+        shares = {"flagged": "check_fit flags", "warned": "tell warns"}
+        shares |= {"refused": "a result is refused"} if any(own["refused"]["mean"] for own in found.values()) else {}
+        runs = [
+            [label, f"{own['trajectories']:,}", *(_percent(own[x]) for x in shares)] for label, own in found.items()
+        ]
+        estimates = [
+            [label, name, _rounded(x["bias"]), f"{x['sd']['mean']:.2g}", _percent(x["coverage"])]
+            for label, own in found.items()
+            for name, x in own["parameters"].items()
+            if x["bias"]
+        ]
+        headers = ["", "runs", *shares.values()], ["", "of", "bias", "posterior sd", "in the 90% interval"]
+        return [[header, *rows] for header, rows in zip(headers, (runs, estimates), strict=True) if rows]
+
     def __repr__(self) -> str:
-        stopping = [self.stopping_heading(), *aligned(stops)] if (stops := self.stopping_table()) else []
-        return "\n".join([self.heading(), *aligned(self.table()), *self.remarks(), *stopping])
+        lines = [self.heading(), *aligned(self.table()), *self.remarks()]
+        if stops := self.stopping_table():
+            lines += [self.stopping_heading(), *aligned(stops)]
+        for heading, table in zip(("In the other world", "Estimates there"), self.truth_tables(), strict=False):
+            lines += [heading, *aligned(table)]
+        return "\n".join(lines)
+
+
+def _rounded(estimate: Estimate) -> str:
+    """In any unit, to the second digit of the standard error."""
+    digits = 1 - math.floor(math.log10(estimate["stderr"])) if 0 < estimate["stderr"] < math.inf else 2
+    return f"{round(estimate['mean'], digits) + 0.0:g} ± {estimate['stderr']:.2g}"
 
 
 def _percent(share: Estimate | None) -> str:

@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
 from torch import Tensor
 
 from ..errors import require
 from ..live.advisor import Advisor
+from ..live.experiment import Experiment
 from ..problem.candidates import Candidates
 from ..problem.choice import Choice
 from ..problem.design import DesignSpace
@@ -21,8 +23,8 @@ from .calibration import LEVELS, Diagnostics, uniform_band
 from .comparison import Comparison
 
 __all__ = [
-    "Diagnostics", "coverage", "design_paths", "information_by_stage", "model_confusion", "posteriors", "ranks",
-    "training_curve",
+    "Diagnostics", "coverage", "design_paths", "fit", "information_by_stage", "model_confusion", "posteriors",
+    "ranks", "training_curve",
 ]  # fmt: skip
 
 BLUE, ORANGE, GREEN, GREY, RED, PURPLE = "#1f6fb2", "#e08a1e", "#2a9d6f", "#808080", "#c62828", "#7b4fa8"
@@ -211,6 +213,73 @@ def model_confusion(diagnostics: Diagnostics) -> Figure:
     ax.set_yticks(range(len(names)), names)
     ax.set(xlabel="most probable model", ylabel="true model")
     return figure
+
+
+def fit(experiment: Experiment, level: float = 0.9) -> Figure:
+    """The measured results over the fitted curve and its predictive band, and their residuals by run.
+
+    With several design variables it shows measured against predicted. An outlier is red, and a result beyond a
+    detection limit is a triangle at that limit. Of many readings, the first four are drawn.
+    """
+    require(
+        isinstance(experiment, Experiment), f"Give an experiment, such as advisor.start(history), not {experiment!r}."
+    )
+    require(experiment.stage, "There are no results to draw yet.")
+    found, outliers = experiment.fitted(level), experiment.check_fit()["rows"]
+    results = drawable(found)[:4]
+    require(results, "No fit can be drawn: that takes an advisor that predicts results, and results with an order.")
+    rows, design, spec = np.array(found["rows"]), found["design"], experiment.advisor.spec
+    figure, axes = _grid(len(results), 2, 4.6, 3.2 if len(results) < 3 else 2.4)
+    colours, edge = np.where(np.isin(rows, [row or 0 for row in outliers]), RED, BLUE), ndtri((1 + level) / 2)
+
+    def titled(name: str) -> str:
+        return _text(name) + (f" ({_text(unit)})" if (unit := spec.unit(name)) else "")
+
+    for result, (left, right) in zip(results, axes, strict=True):
+        measured, fitted, low, high, residuals = (
+            np.array(result[key], float) for key in ("measured", "fitted", "low", "high", "residuals")
+        )
+        binary, name = result["kind"] == "binary", titled(result["name"])
+        if design:
+            places = np.array(design["values"])
+            curve = {key: np.array(values, float) for key, values in result["curve"].items()}
+            left.plot(design["grid"], curve["fitted"], color=GREY, label="fitted")
+            if not binary:  # the band of a yes or no is all of 0 to 1
+                band = {"color": GREY, "alpha": 0.2, "linewidth": 0, "label": f"{100 * level:g}% of results"}
+                left.fill_between(design["grid"], curve["low"], curve["high"], **band)
+            left.set(xlabel=titled(design["name"]), ylabel=name, xscale="log" if design["log"] else "linear")
+            left.legend(frameon=False, fontsize=8)
+        else:
+            places = fitted
+            left.plot(np.sort(fitted), np.sort(fitted), color=GREY, linewidth=1)
+            if not binary:
+                left.vlines(fitted, low, high, color=GREY, alpha=0.3, linewidth=4)
+            left.set(xlabel=f"predicted {'probability' if binary else name}", ylabel=f"measured {name}")
+        if binary:
+            left.set_yticks([0, 1], [_text(str(label)) for label in result["labels"] or ("no", "yes")])
+        for side, marker in ((0, "o"), (-1, "v"), (1, "^")):
+            own = np.array(result["censored"]) == side
+            for ax, x, y in ((left, places, measured), (right, rows, residuals)):
+                ax.scatter(
+                    x[own],
+                    y[own],
+                    c=colours[own],
+                    marker=marker,
+                    s=45 if side else 24,
+                    alpha=0.8,
+                    linewidths=0,
+                    zorder=3,
+                )
+        right.axhspan(-edge, edge, color=GREY, alpha=0.2, linewidth=0)
+        right.axhline(0, color=GREY, linewidth=1)
+        right.set(xlabel="run", ylabel="residual (standard deviations)")
+        right.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def drawable(fitted: dict[str, Any]) -> list[dict[str, Any]]:
+    """The results of ``Experiment.fitted`` that have an order, which three or more labels lack."""
+    return [result for result in fitted["results"] if len(result["labels"]) <= 2]
 
 
 def training_curve(policy: Advisor) -> Figure:

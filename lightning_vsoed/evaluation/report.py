@@ -12,12 +12,13 @@ import torch
 from matplotlib.figure import Figure
 
 from .. import __version__
+from ..errors import require
 from ..files import StrPath, write_whole
 from ..live.advisor import Advisor
+from ..live.experiment import Experiment
 from ..problem.problem import Problem
 from ..problem.variables import columns
 from . import plots
-from .advice import advice_in_words
 from .comparison import Comparison
 from .scoring import planner_trajectories
 
@@ -32,16 +33,23 @@ def write_report(
     bank_dir: str | None = None,
     advisor_name: str | None = None,
     problem_name: str | None = None,
+    experiment: Experiment | None = None,
 ) -> None:
     """Write the page for an advisor, with the ``comparison`` that ``evaluate`` gave.
 
     Without names, the page calls the advisor by its class, and the problem by the file of its simulator.
+    With a real ``experiment``, it also shows the measured results over the fit, and the check of that fit.
     """
+    require(
+        experiment is None or (isinstance(experiment, Experiment) and experiment.columns == policy.columns),
+        f"experiment is {repr(experiment)[:80]}. Give one of this problem, such as advisor.start(history).",
+    )
     trained = policy.policy
     runs = 1000 if policy.amortized else min(300, planner_trajectories(policy.horizon, 3_000))
     diagnostics = plots.Diagnostics(policy, problem, runs, seed, bank_dir)
     figures = plots.figures(diagnostics) | {"information": plots.information_by_stage(comparison)}
     figures |= {"training": plots.training_curve(trained)} if trained else {}
+    figures |= {"fit": plots.fit(experiment)} if experiment and plots.drawable(experiment.fitted()) else {}
     levels = torch.tensor([0.5, 0.9])
     gaps = plots.Diagnostics(policy, problem, runs, seed, bank_dir, lost=0.2).marginals if policy.takes_missing else []
     template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
@@ -54,9 +62,11 @@ def write_report(
             advisor_name=advisor_name or type(policy).__name__,
             problem_name=problem_name or _simulator_files(problem),
             version=__version__,
-            advice=advice_in_words(comparison, policy.spec.batch),
+            advice=comparison.recommendation(),
             unknowns={model.name: [v.name for v in model.parameters] for model in policy.spec.models},
             emulation=problem.emulation,
+            experiment=experiment,
+            fit=experiment and experiment.check_fit(),
             past=trained and trained.provenance,
             comparison=comparison,
             table=comparison.table(),

@@ -119,11 +119,26 @@ class ResidualTests:
             return min(adjusted.values()), None
         relative = {kind: p for (kind, is_relative), p in zip(tests, p_values[0], strict=True) if is_relative}
         directed = {kind for kind, _ in failed if kind in relative}
+        if "outlier" in directed:
+            relative["outlier"] = min(relative["outlier"], self._deletion_p_value(statistics["outlier", False][1]))
         if ("size", False) in failed:
             directed = {kind for kind in directed if relative[kind] <= STANDS_OUT}
         departures = [departure for (kind, own), (_, departure) in statistics.items() if kind in directed and not own]
         departures.sort(key=lambda departure: (relative[departure.kind], -abs(departure.size)))
         return min(adjusted.values()), departures[0] if departures else statistics["size", False][1]
+
+    def _deletion_p_value(self, outlier: Departure) -> float:
+        """Bonferroni's bound for the studentized deleted residual, which tells an outlier from noise in all.
+
+        The replicates can fail to: where a result is nearly always censored or zero, its rare other values look alike.
+        """
+        columns = next(own for own in self._variables if outlier.columns[0] in own)
+        squares = np.square(self._residuals[..., columns.start : columns.stop], dtype=float).sum((1, 2))
+        own = float(self._residuals[0].ravel() @ self._direction(outlier)) ** 2
+        if (degrees := squares[1:].mean() - 1) < 1:
+            return 1.0
+        statistic = math.sqrt(own * degrees / max(squares[0] - own, 1e-6))
+        return 2 * self.present[:, columns.start : columns.stop].sum() * scipy.special.stdtr(degrees, -statistic)
 
     def _statistics(self) -> dict[tuple[Kind, bool], tuple[np.ndarray, Departure]]:
         """By test: its value for the results and each replicate, and where the results' is largest."""
@@ -168,7 +183,8 @@ class ResidualTests:
                 found.append(("pattern", block, by_row @ self._weights["pattern"].T))
         return found
 
-    def _project_out(self, departure: Departure) -> None:
+    def _direction(self, departure: Departure) -> np.ndarray:
+        """A unit vector over all readings, less what has been projected out."""
         rows = len(self.present)
         weights = np.arange(rows) == departure.place
         if departure.kind != "outlier":
@@ -177,7 +193,10 @@ class ResidualTests:
         direction[:, list(departure.columns)] = weights[:, None]
         direction = (direction * self.present).ravel()
         direction -= direction @ self._basis.T @ self._basis
-        direction /= np.linalg.norm(direction) + 1e-12
+        return direction / (np.linalg.norm(direction) + 1e-12)
+
+    def _project_out(self, departure: Departure) -> None:
+        direction = self._direction(departure)
         self._basis = np.concatenate([self._basis, direction[None]])
         flat = self._residuals.reshape(len(self._residuals), -1)
         self._residuals = (flat - np.outer(flat @ direction, direction)).reshape(self._residuals.shape)

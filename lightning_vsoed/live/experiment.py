@@ -180,8 +180,9 @@ class Experiment:
         """The results beside the fit, as plain lists with ``None`` for what is lost. ``plots.fit`` draws them.
 
         Each of ``results`` has a ``name``, and for each of ``rows``: ``measured``, ``fitted``, the ends ``low`` and
-        ``high`` of the predictive interval, and ``residuals`` as normal scores. If they depend on one number alone,
-        ``design`` has its ``name``, its ``values`` and a ``grid``, over which each result has a ``curve``.
+        ``high`` of the predictive interval, and ``residuals`` as normal scores. ``censored`` is -1 below a limit, 1
+        above one, and else 0. If the results depend on one number alone, ``design`` has its ``name``, its ``values``
+        and a ``grid``, over which each result has a ``curve``.
         """
         require(0 < level < 1, f"level is {level}; it must lie between 0 and 1, such as 0.9.")
         history = self._schedule.history(self._complete())

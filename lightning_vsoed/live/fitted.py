@@ -13,7 +13,7 @@ from ..problem.spaces import Interval
 from ..problem.times import Times
 from ..problem.trajectories import History
 from ..seeding import seeded
-from .columns import as_recorded
+from .columns import Column, as_recorded, in_experiment
 from .contract import AdvisorContract, Predictive
 
 DRAWS, REPEATS = 128, 32
@@ -38,6 +38,8 @@ def fitted_results(
         values = history.designs[0, first:, 0].tolist()
         found["design"] = {"name": advisor.design_names[0], "log": log, "values": values, "grid": grid.tolist()}
     observed = [column for column in advisor.columns if column.role == "observation"][:MOST_COLUMNS]
+    context, first_observed = history.context[0].tolist(), len(advisor.columns) - len(advisor.observation_names)
+    by_row = [in_experiment(advisor.columns, context + design) for design in history.designs[0, first:].tolist()]
     found["results"] = []
     for i, column in enumerate(observed):
         measured, own = history.observations[0, first:, i].numpy(), replicates[..., i]
@@ -45,11 +47,17 @@ def fitted_results(
         discrete = column.kind in ("integer", "binary")
         found["results"].append(
             {"name": column.name, "kind": column.kind, "labels": list(column.labels), "measured": _plain(measured)}
+            | {"censored": [_side(row[first_observed + i], x) for row, x in zip(by_row, measured, strict=True)]}
             | _band(own, level, discrete)
             | {"residuals": _plain(np.where(np.isnan(measured + own[0]), math.nan, scores))}
             | {"curve": None if curves is None else _band(curves[..., i].flatten(0, 1).numpy(), level, discrete)}
         )
     return found
+
+
+def _side(column: Column, number: float) -> int:
+    """-1 for a result below a limit, 1 for one above, and 0 for any other."""
+    return next((1 if limit.upper else -1 for limit in column.limits if limit.holds(number)), 0)
 
 
 def _grid(advisor: AdvisorContract) -> tuple[Tensor | None, bool]:

@@ -8,7 +8,8 @@ from ..advisors.planner import Planner
 from ..design.plans import reach
 from ..errors import require
 from ..evaluation.comparison import Comparison
-from ..evaluation.scoring import Measure, resolve_effort, score_designer, simulator_for
+from ..evaluation.misspecification import world_for
+from ..evaluation.scoring import Measure, resolve_effort, score_designer, simulator_for, with_truth
 from ..evaluation.stopping import Stops
 from ..files import StrPath
 from ..inference.likelihood import why_no_likelihood
@@ -38,6 +39,7 @@ def evaluate(
     bank_dir: StrPath | None = None,
     progress: bool = True,
     until: Mapping[str, float | str] | None = None,
+    truth: Problem | None = None,
 ) -> Comparison:
     """Score an advisor and its baselines on fresh simulations, in total and by stage.
 
@@ -50,9 +52,13 @@ def evaluate(
 
     ``until`` is a stopping rule, as for ``start``. Each method's scores then say, under "stopping", how
     many experiments it takes, and how often the posterior is right at the stop.
+
+    ``truth`` is a world that differs from the model, as for ``score``. Every method runs in it too. The results of
+    random and fixed designs are then analysed by the planner, where there is a likelihood.
     """
     require(iterations is None or iterations > 0, f"iterations is {iterations}; it must be 1 or more.")
     simulator = simulator_for(policy, problem, bank_dir)
+    world = None if truth is None else world_for(policy, truth, bank_dir)
     named, given = _split(baselines, problem)
     rule = None if until is None else Until(policy.spec, until)
     implicit = why_no_likelihood(simulator)
@@ -60,7 +66,7 @@ def evaluate(
     effort = replace(resolve_effort(simulator, policy, measure, trajectories, contrasts, seed), by_stage=True)
     effort = affordable(effort.at_most(200 if effort.adaptive else 1_000)) if effort.contrasts else effort
     iterations = iterations or default_iterations(policy.policy, problem.horizon)
-    goal, needs_posterior = Goal(**policy.weights), bool(rule or not effort.contrasts)
+    goal, needs_posterior = Goal(**policy.weights), bool(rule or not effort.contrasts or (world and implicit))
 
     ready = {"policy": policy} | given | ({} if implicit else _planners(policy, problem, named, seed))
     to_make = [name for name in BASELINES if name in named and (implicit or name != "greedy")]
@@ -87,6 +93,11 @@ def evaluate(
             simulator, designer, believer, policy.weights, own, seed, stops.update if stops else None
         )
         scores[name] |= {"stopping": stops.compute()} if stops else {}
+        if world:
+            own_posterior = name in ready and ready[name].has_posterior(problem.horizon)
+            analyst = believer if implicit or own_posterior else Planner(problem, seed=seed)
+            assert analyst is not None
+            scores[name] = with_truth(scores[name], world, designer, analyst, effort, seed)
     comparison = Comparison.of(scores, problem.horizon, iterations, policy.kind, not implicit, problem.batch)
     if policy.policy is None:
         comparison["labels"] = {"planner": "planner"}

@@ -1,5 +1,7 @@
 """Scores in a world that differs from the model, against closed forms."""
 
+import re
+
 import pytest
 import scipy.stats
 import torch
@@ -65,3 +67,16 @@ def test_a_result_that_the_model_cannot_give_ends_its_run_alone():
 def test_a_world_with_other_experiments_is_refused(truth, said):
     with pytest.raises(vsoed.InputError, match=said):
         in_world(truth)
+
+
+def test_evaluate_runs_each_method_in_the_other_world():
+    problem = level()
+    advisor = Ones(problem, posterior_from=vsoed.Planner(problem, particles=256))
+    effort = {"trajectories": 25, "contrasts": 2, "progress": False}
+    comparison = vsoed.evaluate(advisor, problem, baselines=["random"], truth=level(offset=1.0), **effort)
+    own, random = (comparison["scores"][name]["truth"] for name in ("policy", "random"))
+    assert near(own["parameters"]["a"]["bias"], 1.0)
+    assert own["flagged"]["mean"] < 0.2 and random["flagged"]["mean"] > 0.8  # only designs that vary show an offset
+    assert re.search(
+        r"check_fit flags.*in the 90% interval\n  this advisor +a +(0\.9|1).* 0% ± 0", str(comparison), re.S
+    )

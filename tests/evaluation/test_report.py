@@ -9,7 +9,6 @@ from torch.distributions import Normal
 
 import lightning_vsoed as vsoed
 from lightning_vsoed.evaluation import report
-from lightning_vsoed.evaluation.advice import advice_in_words
 from lightning_vsoed.evaluation.comparison import Comparison
 from lightning_vsoed.problem.emulation_note import EmulationNote, LearnedRegion
 
@@ -29,14 +28,14 @@ def compared(**curves):
     ("curves", "said"),
     [
         ({"policy": FAST}, "This policy was scored alone"),
-        ({"policy": FAST, "random": SLOW}, "Run this policy.* 3 experiments .* random designs in 4: it saves 1"),
+        ({"policy": FAST, "random": SLOW}, "Run this policy.* 3 of the 4 .* random designs: it saves 1"),
         ({"policy": FAST, "fixed": FAST}, "Run this policy.* saves no whole experiment over the fixed design"),
         ({"policy": FAST, "greedy": FASTEST, "planner": FASTEST, "random": SLOW}, "Run the planner alone.* saves 3"),
         ({"policy": SLOW, "greedy": SLOW, "planner": SLOW, "fixed": FAST}, r"Run the fixed design, for 1.00 [^.]*\.$"),
     ],
 )
 def test_the_advice_names_the_best_method_and_what_that_one_saves(curves, said):
-    assert re.match(said, " ".join(advice_in_words(compared(**curves), 1)))
+    assert re.match(said, " ".join(compared(**curves).recommendation()))
 
 
 def line():
@@ -48,9 +47,9 @@ def line():
 def words_of(monkeypatch):
     monkeypatch.setattr(report, "planner_trajectories", lambda *_: 4)
 
-    def words(problem, truth=None, **options):
+    def words(problem, **options):
         planner = vsoed.Planner(problem, particles=128)
-        effort = {"trajectories": 8, "contrasts": 1000} | ({"truth": truth} if truth else {})
+        effort = {"trajectories": 8, "contrasts": 1000}
         comparison = vsoed.evaluate(planner, problem, baselines=["random"], progress=False, **effort)
         vsoed.write_report("report.html", planner, problem, comparison, **options)
         body = Path("report.html").read_text(encoding="utf-8").partition("<body>")[2]
@@ -73,3 +72,20 @@ def test_it_says_that_an_emulator_gave_the_figures(words_of):
     words = words_of(problem, problem_name="<kinetics>", advisor_name="Thursday's plan")
     assert "comes from an emulator fitted to 2,000 calls, whose error is 0.12 of the noise" in words
     assert "Advisor Thursday's plan Problem <kinetics>: 4 experiments" in words
+
+
+def noisier():
+    model = vsoed.Model(lambda p, d: {"y": Normal(p["slope"] * d["x"], 0.5)}, {"slope": Normal(0.0, 1.0)})
+    return vsoed.Problem(model, {"x": vsoed.Interval(0, 1)}, 4)
+
+
+def test_the_command_reports_on_a_planner_with_measured_results_and_another_world(cli, monkeypatch):
+    monkeypatch.setattr(report, "planner_trajectories", lambda *_: 4)
+    Path("history.csv").write_text("x,y\n1,0.5\n1,0.52\n1,0.49\n0.5,1.4\n")
+    flags = ("--problem", f"{__file__}:line", "--truth", f"{__file__}:noisier", "--checks", 0.25, "--baselines", "none")
+    status, out, _ = cli("report", *flags, "--trajectories", 4, "--contrasts", 10, "--history", "history.csv")
+    page = Path("planner-report.html").read_text(encoding="utf-8")
+    assert status == 0 and "In the other world" in out and "If the model is wrong" in page
+    assert "Planner report: test_report.py:line" in page and "The results do not fit the model" in page
+    assert 'alt="Measured results over the fit' in page
+    assert cli("evaluate")[0] == 2

@@ -1,7 +1,9 @@
 """The check of a model's fit: its false alarms, what it finds, and what it says."""
 
+import functools
 import json
 import math
+import re
 import warnings
 
 import numpy as np
@@ -225,3 +227,44 @@ def test_the_command_marks_a_check_and_gives_the_verdict(cli):
     assert status == 0 and "(a check of the model)" in out and "The results do not fit the model" in out
     answer = json.loads(cli(*plan, "--json", "--check-fit")[1])
     assert (answer["checks"], answer["fit"]["fits"]) == ([True], False)
+
+
+def test_an_outlier_is_named_by_its_row_beside_results_that_are_nearly_always_censored():
+    def assay(p, d):
+        return {"y": vsoed.Censored(td.Normal(p["a"] * (-p["k"] * d["x"]).exp(), 0.05), below=0.1)}
+
+    prior, times = {"k": td.LogNormal(0.0, 0.7), "a": td.Uniform(0.5, 2.0)}, {"x": vsoed.Interval(0, 10)}
+    x, y = (
+        [0, 0.9, 1.5, 7, 0, 1.5, 1.5, 4.3, 0, 0, 2, 9],
+        [1.22, 0.75, 0.53, 0, 1.75, 0.5, 0.48, 0.12, 1.2, 1.24, 0.38, 0],
+    )
+    experiment = planner(assay, prior, times).start([{"x": t, "y": v or "<0.1"} for t, v in zip(x, y, strict=True)])
+    assert experiment.check_fit()["rows"] == [5]
+    measured, below, _ = vsoed.plots.fit(experiment).axes[0].collections[1:]
+    assert below.get_offsets().tolist() == [[7, 0.1], [9, 0.1]]
+    red = measured.get_facecolors()[:, 0] > 0.5
+    assert measured.get_offsets()[red].tolist() == [[0, 1.75]]
+
+
+def test_with_two_design_variables_the_plot_has_measured_against_predicted():
+    def plane(p, d):
+        return {"y": td.Normal(p["a"] * d["x"] + p["b"] * d["z"], 0.01)}
+
+    advisor, mean = planner(plane, design=UNIT | {"z": vsoed.Interval(0, 1)}), X - 2 * X[::-1]
+    left, right = vsoed.plots.fit(advisor.start(rows(x=X, z=X[::-1], y=mean + 0.01 * NOISE))).axes
+    assert np.asarray(left.collections[1].get_offsets()) == pytest.approx(np.c_[mean, mean + 0.01 * NOISE], abs=0.015)
+    assert np.asarray(right.collections[0].get_offsets()) == pytest.approx(np.c_[1:21, NOISE], abs=0.8)
+    with pytest.raises(vsoed.InputError, match="no results to draw"):
+        vsoed.plots.fit(advisor.start())
+
+
+def test_the_docs_lead_from_a_warning_to_a_mended_model(monkeypatch):
+    monkeypatch.setattr(vsoed, "evaluate", functools.partial(vsoed.evaluate, trajectories=4, contrasts=10))
+    page, names = (problems.ROOT / "docs/model-checks.md").read_text(encoding="utf-8"), {}
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
+    assert "pattern" in names["experiment"].check_fit()["kinds"] and names["experiment"].warnings
+    summary = names["mended"].posterior().summary(0.99)
+    assert (
+        summary["model"] == "two parts"
+        and summary["parameters"]["rate"]["low"] < 1 < summary["parameters"]["rate"]["high"]
+    )
