@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..advisors.policy import Policy
-from ..inference.likelihood import ModelLikelihood
+from ..inference.likelihood import likelihoods_of
 from ..seeding import seeded
 from ..simulation.designer import Designer, Proposal
 from ..simulation.simulator import Simulator
@@ -46,7 +46,7 @@ def rough_utility(policy: Policy, simulator: Simulator, sequence: Tensor, contra
         log_q, log_priors = belief.assess(batch).log_q, belief.log_priors(batch)
         gains = {target: (log_q[target][:, -1] - log_priors[target]).mean() for target in policy.weights}
         if contrastive and len(simulator.problem.models) == 1:
-            likelihood = ModelLikelihood(simulator)
+            likelihood = likelihoods_of(simulator)[0]
             draws = torch.cat([batch.parameters[:, None], likelihood.prior_draws(127).expand(RUNS, -1, -1)], 1)
             spce = likelihood.log_prob(draws, batch.history()).log_softmax(1)[:, 0].mean() + math.log(128)
             gains["parameters"] = gains["parameters"].fmax(spce)

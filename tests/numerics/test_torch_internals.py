@@ -1,7 +1,11 @@
-"""The private names of torch that we rely on."""
+"""The private names of torch, Lightning and nflows that we rely on."""
+
+import inspect
 
 import pytest
 import torch
+from lightning.pytorch.cli import LightningCLI
+from nflows.transforms import AffineCouplingTransform
 from torch.distributions import Normal
 
 from lightning_vsoed.numerics.torch_internals import validates_by_default, write_count
@@ -23,3 +27,11 @@ def test_a_write_through_a_view_is_counted_though_it_changes_nothing():
     assert write_count(matrix) == before
     matrix[:, 0].clamp_(min=0)
     assert write_count(matrix) > before
+
+
+@pytest.mark.parametrize(
+    ("base", "name"), [(LightningCLI, "_parse_ckpt_path"), (AffineCouplingTransform, "_scale_and_shift")]
+)
+def test_a_private_method_that_we_override_is_still_called(base, name):
+    """If it were renamed, our own would be passed over without a word."""
+    assert callable(getattr(base, name)) and f"self.{name}(" in inspect.getsource(base)
