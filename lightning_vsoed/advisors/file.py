@@ -22,7 +22,7 @@ from ..problem.goal import Goal
 from ..seeding import seeded
 from .predictive_check import PredictiveCheck
 
-FORMAT, VERSION = "lightning-vsoed policy", 3
+FORMAT, VERSION = "lightning-vsoed policy", 4
 
 
 @dataclass

@@ -1,5 +1,7 @@
 """A trained policy: all that is needed to run the real experiment."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -42,6 +44,11 @@ class Policy(Advisor):
     @property
     def policy(self) -> "Policy":
         return self
+
+    @property
+    def fixed_design(self) -> list[dict[str, Any]] | None:
+        """The rows that it gives whatever the results, if training did not beat them. ``None`` if its actor chooses."""
+        return [*map(self.space.readable, self.agent.fixed_design.tolist())] if self.agent.spec.fixed else None
 
     @classmethod
     def load(cls, path: StrPath) -> "Policy":

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..design.following import next_row
 from ..design.protocol_search import SEARCH_CONTRASTS, USEFUL, gains, mismatch
 from ..design.rounding import ranges, windows
-from ..design.sequences import Sequences
 from ..errors import InputError, require
 from ..files import StrPath, write_whole
 from ..inference.likelihood import why_no_likelihood
@@ -26,8 +26,6 @@ from ..simulation.simulator import Simulator
 from ..tables.cells import aligned, cell_text
 from .planner import Planner, checked_goal
 from .protocol_table import read_designs, require_allowed, require_horizon, shown, table_name
-
-SAME = 1e-5  # of its range: a design that is this near a row is that row, as float32 gives it
 
 
 class Protocol(Advisor):
@@ -85,23 +83,7 @@ class Protocol(Advisor):
         return self._planner is not None
 
     def propose(self, history: History) -> Tensor:
-        """The next row. If what was done differs from the table, it is the first row that is still to do."""
-        stage, done = history.stage, history.designs
-        design = self.designs[stage].repeat(len(history), 1)
-        strayed = (self.space.apart(done, self.designs[:stage].expand_as(done)) > SAME).any(2).any(1)
-        if strayed.any():
-            if not self.spec.ordered:
-                design[strayed] = self._first_left(done[strayed])
-            design[strayed] = Sequences(self.space, done[strayed], 1).allowed(design[strayed, None, None])[:, 0, 0]
-        return design
-
-    def _first_left(self, done: Tensor) -> Tensor:
-        """Each design that was done stands for the nearest row that no earlier one stands for."""
-        used, rows = torch.zeros(len(done), self.horizon, dtype=torch.bool), torch.arange(len(done))
-        for design in done.unbind(1):
-            distances = self.space.apart(design[:, None], self.designs[None]).square().sum(2)
-            used[rows, distances.masked_fill(used, torch.inf).argmin(1)] = True
-        return self.designs[used.int().argmin(1)]
+        return next_row(self.space, self.designs, history.designs, self.spec.ordered)
 
     def save(self, path: StrPath) -> None:
         """Write the table as CSV, with a row for each experiment, whole or not at all."""

@@ -28,7 +28,7 @@ from .pilot import build_agent, warn_of_double_counting
 from .rewards import critic_targets, floored, rewards_and_utility
 from .settings import Settings
 from .steps import Steps
-from .warm_start import can_warm_start, has_rule, jittered, warm_action
+from .warm_start import can_warm_start, has_rule, jittered, protocol_action, warm_action
 
 CURVES = ("train/utility", "train/cost", "loss/posterior", "loss/critic", "loss/actor")
 
@@ -60,6 +60,7 @@ class VsOED:
         self.contrastive = ContrastiveReward(use.likelihood, contrasts) if contrasts else None
 
         self.progress, self.eta, self.exploration, self.vary_exploration = 0.0, 1.0, 0.0, False
+        self.start: Tensor | None = None  # designs [horizon, design] that the warm start follows in place of a rule
         self.steps = Steps(settings.optimizer.clip)
         self._curves: dict[str, list[Tensor]] = {name: [] for name in CURVES}
         self.compile(wanted=False, seconds_left=0)
@@ -89,13 +90,13 @@ class VsOED:
     def warm(self) -> bool:
         """Whether designs still come from the warm-start rule."""
         ruled = self._learned_rule is not None or (has_rule(self.simulator.problem) and can_warm_start(self.agent))
-        return ruled and self.progress < self.settings.warm_start
+        return (ruled or self.start is not None) and self.progress < self.settings.warm_start
 
     @property
     def _learned_rule(self) -> LearnedRule | None:
         """The rule to learn, if the problem has none and rewards say what each experiment was worth."""
         incremental = self.settings.rewards.kind == "incremental"
-        return self.rule if incremental and not has_rule(self.simulator.problem) else None
+        return self.rule if incremental and self.start is None and not has_rule(self.simulator.problem) else None
 
     def roll_out(self, count: int, start: int = 0) -> Trajectories:
         """Training trajectories, from row ``start`` of any banks. Some lose readings, as real runs can."""
@@ -112,19 +113,25 @@ class VsOED:
         """The designer of ``count`` training trajectories."""
         agent, warm = self.agent, self.warm
         self.learner.start_rollout(agent)
-        rule = self._learned_rule.action if self._learned_rule else partial(warm_action, self.simulator.problem)
         spread = 2 * agent.reach.new_empty(count, 1).uniform_() if self.vary_exploration else 1.0
 
         def act(state: State, posteriors: Posteriors | None, past: Tensor) -> Proposal:
-            if warm and posteriors is not None:
+            if warm:
                 # The actor did not draw these. If they are replayed later, their likelihood ratio is 0.
-                action = jittered(agent, rule(agent, posteriors, past))
+                action = self._warm_action(posteriors, past)
                 log_prob: Tensor | None = action.new_full((count,), 1e4)
             else:
                 action, log_prob = self.learner.explore(agent, state, past, self.exploration * spread)
             return Proposal(agent.decode(action, past), action, log_prob)
 
         return Follower(agent, act, self._read)
+
+    def _warm_action(self, posteriors: Posteriors | None, past: Tensor) -> Tensor:
+        if self.start is not None:
+            return protocol_action(self.agent, self.start, past)
+        assert posteriors is not None  # a rule is used only with a posterior at every stage
+        rule = self._learned_rule.action if self._learned_rule else partial(warm_action, self.simulator.problem)
+        return jittered(self.agent, rule(self.agent, posteriors, past))
 
     # The update
 

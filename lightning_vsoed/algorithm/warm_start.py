@@ -1,4 +1,4 @@
-"""Designs from a problem's rule, applied to a sample of the current posterior."""
+"""The first designs of a run: from a problem's rule, applied to a sample of the posterior, or from a protocol."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +14,7 @@ from ..problem.variables import Named, unpack
 from ..simulation.outputs import outcomes, realize
 
 JITTER = 0.02  # in the actor's units; it keeps the imitated distribution from collapsing
+PROTOCOL_JITTER = 0.2  # a protocol is the same in every run, so this is all the exploration that the actor is left with
 
 
 def has_rule(problem: Problem) -> bool:
@@ -59,5 +60,11 @@ def _ruled(rule: Callable[[Named], Any], guess: Named) -> Any:
         return rule({name: x.cpu() for name, x in guess.items()})
 
 
-def jittered(agent: Agent, action: Tensor) -> Tensor:
-    return action + JITTER * torch.randn_like(action) * getattr(agent.actor, "continuous", 1.0)
+def protocol_action(agent: Agent, designs: Tensor, past: Tensor) -> Tensor:
+    """``[batch, action]``, near the next row of ``designs [horizon, design]``."""
+    row = designs[past.shape[1]].to(past).expand(len(past), -1)
+    return jittered(agent, agent.encode(row, past), PROTOCOL_JITTER)
+
+
+def jittered(agent: Agent, action: Tensor, scale: float = JITTER) -> Tensor:
+    return action + scale * torch.randn_like(action) * getattr(agent.actor, "continuous", 1.0)

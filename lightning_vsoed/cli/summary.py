@@ -18,7 +18,7 @@ from ..training.callbacks import ContrastiveEvaluation
 from ..training.data import TrajectoryDataModule
 from ..training.module import VsOEDModule
 from ..training.run_files import CHECKPOINT, POLICY
-from ..workflows.closing import against_random
+from ..workflows.closing import ClosingCheck, Outcome, is_checked
 
 
 class FinalFigures(Callback):
@@ -58,17 +58,21 @@ def finish_fit(module: VsOEDModule, data: TrajectoryDataModule, evaluation: Cont
         f"Trained on {record.trajectories:,} trajectories in {record.seconds:,.0f} s.{skipped} Scoring...", flush=True
     )
     policy = module.policy()
-    comparison = against_random(
+    check = ClosingCheck.printed(
         policy, module.simulator, evaluation.measure, data.validation_trajectories, evaluation.contrasts, module.seed
     )
-    policy.provenance.scores = {"fit": comparison["scores"]["policy"]}
+    trained = Outcome(policy, check.comparison["scores"]["policy"])
+    policy, scores, note = check.better() if is_checked(record, policy.horizon) else trained
+    policy.provenance.scores = {"fit": scores}
     try:
         policy.save(folder / POLICY)
     except OSError as error:
         raise TrainingError(
             f"Cannot save to {folder}: {error.strerror}. The files from the last save are kept."
         ) from None
-    print(f"\n{comparison}\n")
+    print(f"\n{check.comparison}\n")
+    if note:
+        print(f"{note} The trained actor is in {CHECKPOINT}.\n")
     needs_config = policy.provenance.problem not in BUILT_IN or data.bank_dir
     print(f"The policy is {path}. Next:")
     print(f"  vsoed report {path}{f' {config_flag}' if needs_config else ''}")

@@ -1,11 +1,13 @@
 """Belief and actor together: all the weights that a policy deploys."""
 
+import dataclasses
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
 from ..aliases import keep_stored_tensor_names
+from ..design.following import next_row
 from ..problem.trajectories import History
 from ..simulation.designer import Proposal
 from .actors import DeterministicActor, StochasticActor
@@ -29,6 +31,7 @@ class Agent(nn.Module):
 
     noise: Tensor
     temperature: Tensor
+    fixed_design: Tensor  # [horizon, design], if the spec says so
 
     @float32_weights()
     def __init__(self, spec: AgentSpec) -> None:
@@ -43,6 +46,14 @@ class Agent(nn.Module):
         self.register_buffer("temperature", torch.tensor(0.0 if spec.grid and spec.actor.adaptive else 1.0))
         self.redraw_noise()
         keep_stored_tensor_names(self)
+        if spec.fixed:
+            reserve(spec.problem.horizon * self.space.size)
+            self.follow(torch.zeros(spec.problem.horizon, self.space.size))
+
+    def follow(self, designs: Tensor) -> None:
+        """From now on, give ``designs [horizon, design]`` whatever the results."""
+        self.spec = dataclasses.replace(self.spec, fixed=True)
+        self.register_buffer("fixed_design", designs.double().clone())
 
     @property
     def reach(self) -> Tensor:
@@ -82,6 +93,8 @@ class Agent(nn.Module):
 
     def act(self, state: State, posteriors: Posteriors | None, past: Tensor) -> Proposal:
         """The deployed decision."""
+        if self.spec.fixed:
+            return Proposal(self._next_row(past))
         if isinstance(self.actor, StochasticActor):
             mixture = self.actor(state, self.reach, self.space.allowed(past)[:, None])
             action = mixture.draw(self.noise[past.shape[1]], self.temperature)[:, 0]
@@ -89,9 +102,14 @@ class Agent(nn.Module):
             action = self.actor(state, self.reach)[:, 0]
         return Proposal(self.decode(action, past), action)
 
+    def _next_row(self, past: Tensor) -> Tensor:
+        return next_row(self.space, self.fixed_design, past, self.spec.problem.ordered)
+
     @torch.no_grad()
     def draws(self, history: History, count: int, temperature: float = 1.0) -> Tensor:
         """Next designs with fresh noise from torch's stream, ``[batch, count, design]``."""
+        if self.spec.fixed:
+            return self._next_row(history.designs)[:, None].repeat(1, count, 1)
         past, (state, _) = history.designs, Follower(self).state(history)
         if isinstance(self.actor, StochasticActor):
             actions = self.actor(state, self.reach, self.space.allowed(past)[:, None]).draws(count, temperature)

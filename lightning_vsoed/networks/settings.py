@@ -164,6 +164,7 @@ class AgentSpec:
     every_stage: bool  # whether there are posteriors before the last stage
     grid: GridSpec | None = None
     lost: bool = False  # whether it takes readings that were lost
+    fixed: bool = False  # whether a table of designs takes the actor's place
 
     def __post_init__(self) -> None:
         require(

@@ -1,32 +1,46 @@
-"""The short comparison with which a run ends: against random designs, and a quickly found fixed design."""
+"""The short comparison with which a run ends, and the fixed design that takes the place of a policy that loses it."""
 
-import copy
-import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
-import torch
+from torch import Tensor
 
+from .. import limits
 from ..advisors.policy import Policy
-from ..algorithm.optimizer import GuardedAdam
-from ..algorithm.settings import OptimizerSettings, as_settings
-from ..errors import VsOEDWarning
-from ..evaluation.comparison import Comparison
+from ..evaluation.comparison import Comparison, best_bound, clearly_above, plus_minus
 from ..evaluation.scorer import Scores
-from ..evaluation.scoring import (
-    Effort,
-    resolve_effort,
-    score_advisor,
-    score_designer,
-    uses_contrasts,
-)
-from ..networks.layers import has_bf16, set_bf16
+from ..evaluation.scoring import Effort, resolve_effort, score_advisor, score_designer, uses_contrasts
 from ..seeding import seeded
 from ..simulation.simulator import Simulator
-from ..training.data import default_batch_size
+from ..training.record import RunRecord
+from .refitting import refit_for_random, with_fixed_design
 from .sequences import best_sequence, replay
 
 BATCHES = 4  # in an iteration of a baseline
-CHECKED_AFTER = 10.0  # seconds of training, below which the check would be too large a share of the time
+# Below these the comparison would be too large a share of the run: seconds, or else simulated experiments.
+CHECKED_AFTER_SECONDS, CHECKED_AFTER_EXPERIMENTS = 10.0, 100_000
+RANDOM_SEQUENCES = 8  # at most are tried. One is as good as random designs on average, so about half would do.
+FAR_BEHIND = 1.5  # nats by which a rough score can fall short of a good design's
+REFIT_STEPS = 200  # a policy that has lost may know little about the posteriors under the design that beat it
+# Of the comparison with a protocol, by whether it has contrasts. The most give standard errors of about 0.02 nats.
+FEWEST_RUNS, MOST_RUNS, ADAPTIVE_CONTRASTS = 128, {True: 2_048, False: 8_192}, 500
+FOLLOWS = "The policy that is kept gives the rows of {}, whatever the results: see policy.fixed_design."
+
+
+class Outcome(NamedTuple):
+    policy: Policy  # the one to keep
+    scores: Scores  # of its designs
+    note: str | None = None  # why it is not the trained one
+
+
+def is_checked(record: RunRecord, horizon: int) -> bool:
+    """Whether a run is long enough for the comparison. The clock counts only where it was the budget."""
+    if record.progress < 1:
+        return False
+    if record.max_seconds:
+        return record.seconds >= CHECKED_AFTER_SECONDS
+    return record.trajectories * horizon >= CHECKED_AFTER_EXPERIMENTS
 
 
 def affordable(effort: Effort) -> Effort:
@@ -34,61 +48,107 @@ def affordable(effort: Effort) -> Effort:
     return effort.at_most(200_000_000 // effort.contrasts) if effort.contrasts else effort
 
 
-def against_random(
-    policy: Policy, simulator: Simulator, measure: str, trajectories: int, contrasts: int | None, seed: int
-) -> Comparison:
-    """What ``vsoed fit`` prints. The fixed design has a row only if it beats the policy."""
-    effort = resolve_effort(simulator, policy, measure, None, contrasts, seed)
-    count = trajectories if effort.contrasts else min(4 * trajectories, simulator.test_size or 4 * trajectories)
-    effort = affordable(replace(effort, trajectories=count))
-    return _compare(policy, simulator, effort, min(50, policy.provenance.iterations), seed)
+class ClosingCheck:
+    """A finished policy beside random designs and a quickly found fixed design, which has a row only if it wins."""
+
+    def __init__(self, policy: Policy, simulator: Simulator, effort: Effort, iterations: int, seed: int) -> None:
+        self.policy, self.simulator, self.effort, self.seed = policy, simulator, effort, seed
+        own = score_advisor(simulator, policy, effort, seed)
+        believer = None if effort.contrasts else refit_for_random(policy, simulator, BATCHES * iterations, seed)
+        random = score_designer(simulator, simulator.random, believer, policy.weights, effort, seed)
+        scores = {"policy": own, "random": random}
+        self._sequence, rough = best_sequence(policy, simulator, bool(effort.contrasts), seed)
+        if rough > own["variational_bound"]["mean"] - (own["cost"] or {"mean": 0})["mean"] - FAR_BEHIND:
+            fixed = score_designer(simulator, replay(self._sequence), policy, policy.weights, effort, seed)
+            scores |= {"fixed": fixed} if _beats(fixed, own) else {}
+        self.comparison = Comparison.of(scores, policy.horizon, iterations)
+
+    @classmethod
+    def brief(cls, policy: Policy, simulator: Simulator) -> "ClosingCheck":
+        """That of ``train``, whose effort follows the training's."""
+        past = policy.provenance
+        count = min(max(64, past.trajectories // 500), 400, simulator.test_size or 400)
+        contrastive = uses_contrasts(simulator, policy.weights, "auto")
+        effort = Effort(max(2, count), 2_000 if contrastive else None, brief=True)
+        return cls(policy, simulator, effort, past.iterations // 50, past.seed)
+
+    @classmethod
+    def printed(
+        cls, policy: Policy, simulator: Simulator, measure: str, trajectories: int, contrasts: int | None, seed: int
+    ) -> "ClosingCheck":
+        """That of ``vsoed fit``."""
+        effort = resolve_effort(simulator, policy, measure, None, contrasts, seed)
+        count = trajectories if effort.contrasts else min(4 * trajectories, simulator.test_size or 4 * trajectories)
+        effort = affordable(replace(effort, trajectories=count))
+        return cls(policy, simulator, effort, min(50, policy.provenance.iterations), seed)
+
+    def better(self) -> Outcome:
+        """The policy, or if a baseline clearly beats it, one that follows a fixed design which none does."""
+        scores, simulator = self.comparison["scores"], self.simulator
+        trained = Outcome(self.policy, scores["policy"])
+        if not self.comparison["behind"]:
+            return trained
+        with seeded(self.seed, "random sequences"):
+            sequences = simulator.roll_out(simulator.random, RANDOM_SEQUENCES, "train").designs
+        tried = []
+        for designs in (self._sequence, *sequences):
+            candidate = _FixedDesign(designs, self.policy, simulator)
+            tried.append((candidate, found := candidate.score(self.effort, self.seed)))
+            if not _beats(scores["random"], found):
+                break
+        best, found = max(tried, key=lambda pair: best_bound(pair[1])["mean"])
+        if best_bound(found)["mean"] <= best_bound(trained.scores)["mean"]:
+            return trained
+        note = FOLLOWS.format(f"a fixed design of {plus_minus(best_bound(found))} nats")
+        return Outcome(best.kept(), score_advisor(simulator, best.follower, self.effort, self.seed), note)
 
 
-def warn_if_behind(policy: Policy, simulator: Simulator) -> None:
-    """Warn if random or fixed designs beat a finished policy. The effort follows the training's."""
-    past = policy.provenance
-    count = min(max(64, past.trajectories // 500), 400, simulator.test_size or 400)
-    contrastive = uses_contrasts(simulator, policy.weights, "auto")
-    effort = Effort(max(2, count), 2_000 if contrastive else None, brief=True)
-    for shortfall in _compare(policy, simulator, effort, past.iterations // 50, past.seed).shortfalls():
-        warnings.warn(shortfall, VsOEDWarning, stacklevel=3)
+def no_worse_than(designs: Tensor, policy: Policy, simulator: Simulator) -> Outcome:
+    """The policy if it is clearly above the protocol ``designs``, and else one that follows them.
+
+    The bound has no cap. While neither is clearly ahead, the runs grow fourfold, up to a tenth of the training's.
+    """
+    past, contrastive = policy.provenance, uses_contrasts(simulator, policy.weights, "auto")
+    most = min(max(FEWEST_RUNS, past.trajectories // 10), MOST_RUNS[contrastive], simulator.test_size or limits.BATCH)
+    effort = Effort(min(FEWEST_RUNS, most), ADAPTIVE_CONTRASTS if contrastive else None, adaptive=contrastive)
+    protocol = _FixedDesign(designs, policy, simulator)
+    while True:
+        own, theirs = score_advisor(simulator, policy, effort, past.seed), protocol.score(effort, past.seed)
+        if _beats(own, theirs):
+            return Outcome(policy, own)
+        if _beats(theirs, own) or effort.trajectories == most:
+            break
+        effort = replace(effort, trajectories=min(4 * effort.trajectories, most))
+    note = (
+        f"Training did not clearly improve on the protocol: {plus_minus(best_bound(own))} against its "
+        f"{plus_minus(best_bound(theirs))} nats. {FOLLOWS.format('the protocol')}"
+    )
+    return Outcome(protocol.kept(), theirs, note)
 
 
-def _compare(policy: Policy, simulator: Simulator, effort: Effort, iterations: int, seed: int) -> Comparison:
-    weights, scores = policy.weights, {"policy": score_advisor(simulator, policy, effort, seed)}
-    believer = None if effort.contrasts else refit_for_random(policy, simulator, BATCHES * iterations, seed)
-    scores["random"] = score_designer(simulator, simulator.random, believer, weights, effort, seed)
-    if fixed := _quick_fixed_scores(policy, simulator, scores["policy"], effort, seed):
-        comparison = Comparison.of(scores | {"fixed": fixed}, policy.horizon, iterations)
-        if "fixed" in comparison["behind"]:
-            return comparison
-    return Comparison.of(scores, policy.horizon, iterations)
+@dataclass
+class _FixedDesign:
+    """``designs [horizon, design]`` that may take the place of a policy's actor."""
+
+    designs: Tensor
+    policy: Policy
+    simulator: Simulator
+
+    @cached_property
+    def follower(self) -> Policy:
+        past = self.policy.provenance
+        trained = BATCHES * max(1, past.iterations)
+        steps = min(trained, max(REFIT_STEPS, trained // 10))
+        return with_fixed_design(self.policy, self.simulator, self.designs, steps, past.seed)
+
+    def score(self, effort: Effort, seed: int) -> Scores:
+        """Without contrasts, a fair score needs a posterior that was trained on these designs."""
+        believer = self.policy if effort.contrasts else self.follower
+        return score_designer(self.simulator, replay(self.designs), believer, believer.weights, effort, seed)
+
+    def kept(self) -> Policy:
+        return self.follower.with_predictive_check(self.simulator)
 
 
-def _quick_fixed_scores(policy: Policy, simulator: Simulator, own: Scores, effort: Effort, seed: int) -> Scores | None:
-    """Of the best of a few sequences of designs, unless a rough score puts it far behind."""
-    sequence, rough = best_sequence(policy, simulator, bool(effort.contrasts), seed)
-    if rough < own["variational_bound"]["mean"] - (own["cost"] or {"mean": 0})["mean"] - 1.5:
-        return None
-    return score_designer(simulator, replay(sequence), policy, policy.weights, effort, seed)
-
-
-@torch.enable_grad()
-def refit_for_random(policy: Policy, simulator: Simulator, steps: int, seed: int) -> Policy:
-    """A copy of ``policy`` whose posteriors have been trained on random designs."""
-    agent, weights = copy.deepcopy(policy.agent).requires_grad_(True), policy.weights
-    shared, bf16 = agent.spec.encoder.kind == "attention", has_bf16(torch.device("cpu"))
-    rates = as_settings(OptimizerSettings, policy.provenance.settings.get("optimizer") if shared else None, "optimizer")
-    optimizer = GuardedAdam(agent.belief, rates.beta2, muon=shared and rates.muon_lr > 0, bf16=bf16)
-    size = default_batch_size(simulator.problem.horizon, agent.spec.grid)
-    set_bf16(agent, bf16)
-    for step in range(steps):
-        factor = min(1, (step + 1) / 10) * min(1, 2 * (1 - step / steps))
-        optimizer.set_rates(factor * rates.posterior_lr * (1 if shared else 0.25), factor * rates.muon_lr)
-        with seeded(seed, "random", step):
-            batch = simulator.roll_out(simulator.random, size, "train", step * size)
-        log_q = agent.belief.assess(batch).log_q
-        loss = -torch.stack([log_q[target].mean() for target in weights]).sum()
-        loss.backward()
-        optimizer.descend(loss, rates.clip)
-    return Policy(agent, policy.provenance)
+def _beats(first: Scores, second: Scores) -> bool:
+    return clearly_above(best_bound(first), best_bound(second))

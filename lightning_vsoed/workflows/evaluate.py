@@ -19,7 +19,8 @@ from ..problem.goal import Goal
 from ..problem.problem import Problem
 from ..simulation.designer import Designer
 from .baselines import default_iterations, train_baseline
-from .closing import BATCHES, affordable, refit_for_random
+from .closing import BATCHES, affordable
+from .refitting import refit_for_random
 
 BASELINES = ("greedy", "fixed", "random")
 NAMES = ("policy", "planner", "alone", *BASELINES)  # in the order of the table

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ..advisors.policy import Policy
+from ..advisors.protocol import Protocol
 from ..errors import InputError, VsOEDWarning, require
 from ..files import StrPath
 from ..problem.problem import Problem
@@ -24,10 +26,12 @@ from ..simulation.checker import check_simulator
 from ..training.data import TrajectoryDataModule
 from ..training.module import VsOEDModule
 from ..training.progress import BudgetBar
-from ..training.run_files import RunFiles
+from ..training.run_files import POLICY, RunFiles
 from ..training.signals import GracefulStop
 from ..training.workers import fit_on_ranks
-from .closing import CHECKED_AFTER, warn_if_behind
+from .closing import ClosingCheck, is_checked, no_worse_than
+
+PROTOCOL_WARM_START = 0.1  # of the run; one table takes the actor little time to learn
 
 TRAINER_DEFAULTS: dict[str, Any] = {
     "devices": 1,
@@ -72,6 +76,7 @@ def train(
     minutes: float | None = None,
     *,
     iterations: int | None = None,
+    start: Any = None,
     folder: StrPath | None = None,
     progress: bool = True,
     data: Mapping[str, Any] | None = None,
@@ -81,10 +86,15 @@ def train(
 ) -> Policy:
     """Check ``problem`` and train a policy for it. After Ctrl-C, the policy so far is returned.
 
+    If a closing comparison puts it clearly behind random or fixed designs, the policy that is returned follows a
+    fixed design, and a warning says so.
+
     Args:
         problem: The design problem.
         minutes: The time to train for.
         iterations: The iterations to train for. Without ``minutes``, the seed then fixes the result.
+        start: A protocol or its table. The actor begins by imitating it, and the policy that is returned follows
+            it unless the actor has become clearly better.
         folder: Where to keep the policy, a checkpoint and TensorBoard's curves. By default nothing is written.
         progress: Show a progress bar.
         data: Arguments of :class:`TrajectoryDataModule`.
@@ -96,15 +106,36 @@ def train(
     require(minutes is None or 0 < minutes < 1e7, f"minutes is {minutes}; it must be above 0.")
     if iterations is not None:
         settings["iterations"] = iterations
+    if start is not None:
+        settings.setdefault("warm_start", PROTOCOL_WARM_START)
+        if isinstance(start, Protocol):
+            settings.setdefault("goal", start.goal)
     module = VsOEDModule(problem, **settings)
     check_simulator(module.simulator)
+    designs = module.algorithm.start = None if start is None else Protocol(problem, start).designs
     fit(module, TrajectoryDataModule(**(data or {})), minutes, iterations, folder, progress, accelerator, devices)
     if module.agreed_signal == signal.SIGINT:
         warnings.warn(f"Training was stopped at {module.record.progress:.0%}.", VsOEDWarning, stacklevel=2)
-    policy = module.policy()
-    if module.record.progress >= 1 and module.record.seconds >= CHECKED_AFTER:
-        warn_if_behind(policy, module.simulator)
+    policy, notes = _policy_to_keep(module, designs)
+    if folder is not None and policy.fixed_design:
+        policy.save(Path(folder) / POLICY)
+    for note in notes:
+        warnings.warn(note, VsOEDWarning, stacklevel=2)
     return policy
+
+
+def _policy_to_keep(module: VsOEDModule, protocol: torch.Tensor | None) -> tuple[Policy, list[str]]:
+    """The trained policy or a fixed design that beats it, and what to tell the user."""
+    policy, notes = module.policy(), []
+    if protocol is not None:
+        policy, _, note = no_worse_than(protocol, policy, module.simulator)
+        notes += [note] if note else []
+    if is_checked(module.record, policy.horizon):
+        check = ClosingCheck.brief(policy, module.simulator)
+        policy, _, note = check.better()
+        shortfalls = check.comparison.shortfalls()
+        notes = [" ".join([*shortfalls, note])] if note else notes + shortfalls
+    return policy, notes
 
 
 def fit(

@@ -78,7 +78,7 @@ def test_design_takes_tensors_and_arrays_and_refuses_the_rest(decay_policy):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda m, t: m.update(format_version="4"), "format version 4"),
+        (lambda m, t: m.update(format_version="5"), "format version 5"),
         (lambda m, t: m.clear(), "not a lightning-vsoed policy"),
         (lambda m, t: m.update(spec="[" * 100_000), "damaged"),
         (lambda m, t: m["spec"]["problem"].update(horizon=10**12), "horizon is"),
@@ -210,6 +210,12 @@ def test_the_files_of_format_3_open_whole(name):
         assert policy.design(*expected["history"]).tolist() == expected["design"]
         log_prob = policy.posterior(*expected["history"]).log_prob(expected["values"])
         np.testing.assert_allclose(log_prob, expected["log_prob"], rtol=1e-4)
+
+
+def test_a_policy_of_format_4_follows_its_fixed_design():
+    policy = vsoed.Policy.load(FIXTURES / "v4" / "fixed.safetensors")
+    assert policy.fixed_design == [{"x": 0.0}, {"x": 0.25}, {"x": 1.0}]
+    assert policy.design([[[0.0]]], [[[0.5]]]).tolist() == [[0.25]]
 
 
 @pytest.mark.parametrize("make", [problems.mixed, problems.tabulated, problems.in_rounds])

@@ -1,6 +1,5 @@
 """Scores stay in their range, and claims go beyond the noise."""
 
-import importlib
 import math
 
 import problems
@@ -125,14 +124,13 @@ def test_baselines_keep_the_policys_settings():
 def test_a_policy_that_is_behind_the_simple_designs_says_so():
     policy = untrained(BLIND)
     policy.agent.temperature.zero_()
-    with pytest.warns(vsoed.VsOEDWarning, match="This policy is worse than") as caught:
-        closing.warn_if_behind(policy, Simulator(BLIND))
-    assert ["random designs" in str(w.message) for w in caught] == [True, False]
-    printed = str(closing.against_random(policy, Simulator(BLIND), "auto", 100, 200, 0))
+    shortfalls = closing.ClosingCheck.brief(policy, Simulator(BLIND)).comparison.shortfalls()
+    assert ["This policy is worse than random designs" in text for text in shortfalls] == [True, False]
+    printed = str(closing.ClosingCheck.printed(policy, Simulator(BLIND), "auto", 100, 200, 0).comparison)
     assert "worse than random designs" in printed and "worse than the fixed design" in printed
 
 
 def test_a_finished_training_that_is_behind_says_so(monkeypatch):
-    monkeypatch.setattr(importlib.import_module("lightning_vsoed.workflows.train"), "CHECKED_AFTER", 0)
+    monkeypatch.setattr(closing, "CHECKED_AFTER_EXPERIMENTS", 0)
     with pytest.warns(vsoed.VsOEDWarning, match="This policy is worse than"):
         problems.quick(BLIND, 1, actor={"kind": "deterministic"}, optimizer={"actor_lr": 0})
