@@ -1,7 +1,7 @@
 """The score of one validation or test run, merged over the ranks."""
 
 import copy
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 
@@ -11,9 +11,6 @@ from ..evaluation.scorer import Scorer, Scores
 from ..evaluation.scoring import BESIDE
 from ..problem.trajectories import Trajectories
 
-if TYPE_CHECKING:
-    from .module import VsOEDModule
-
 
 class EpochScore:
     """sPCE with ``contrasts``, or the adaptive bound if ``is_adaptive``. Without contrasts it is variational.
@@ -21,7 +18,7 @@ class EpochScore:
     With ``beside``, the adaptive bound stands beside an sPCE that is near its cap, as in ``vsoed.score``.
     """
 
-    def __init__(self, module: "VsOEDModule", contrasts: int | None, is_adaptive: bool, beside: bool) -> None:
+    def __init__(self, module: Any, contrasts: int | None, is_adaptive: bool, beside: bool) -> None:
         self.module, self.scorer = module, _scorer(module, module.agent.belief.stages, contrasts, is_adaptive)
         self.room = max(2, BESIDE // module.trainer.world_size) if beside else 0
         self.kept: list[Trajectories] = []
@@ -42,7 +39,7 @@ class EpochScore:
         return scores
 
 
-def _scorer(module: "VsOEDModule", stages: list[int], contrasts: int | None, is_adaptive: bool) -> Scorer:
+def _scorer(module: Any, stages: list[int], contrasts: int | None, is_adaptive: bool) -> Scorer:
     with torch.inference_mode(False):  # weights cannot change device inside it
         guide = Policy(copy.deepcopy(module.agent), module.provenance) if is_adaptive else None
     return Scorer(module.simulator, module.weights, stages, contrasts, False, module.device, is_adaptive, False, guide)
