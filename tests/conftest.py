@@ -9,9 +9,12 @@ from hypothesis import settings
 
 import lightning_vsoed as vsoed
 from lightning_vsoed.cli.main import main
+from lightning_vsoed.workflows import closing
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+# A test of learning must judge the trained actor, and never a fixed design that was kept in its place.
+closing.CHECKED_AFTER_EXPERIMENTS = 10**12
 
 
 @pytest.fixture(scope="session", autouse=True)

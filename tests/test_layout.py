@@ -19,7 +19,8 @@ def private_names(tree):
             (defined if getattr(node.value, "id", None) == "self" else taken).add(node.attr)
         elif isinstance(node, ast.ImportFrom):
             taken |= {alias.name for alias in node.names}
-    return [{name for name in names if name[0] == "_" and name[-2:] != "__"} for names in (defined, taken)]
+    public = {"_replace", "_asdict", "_fields"}  # of a named tuple, despite their underscore
+    return [{name for name in names - public if name[0] == "_" and name[-2:] != "__"} for names in (defined, taken)]
 
 
 def test_the_scan_tells_own_names_from_others():

@@ -100,7 +100,8 @@ def test_a_wrong_protocol_is_refused_before_training():
     assert not Path("run").exists()
 
 
-def test_the_clock_decides_on_the_comparison_only_if_it_was_the_budget():
+def test_the_clock_decides_on_the_comparison_only_if_it_was_the_budget(monkeypatch):
+    monkeypatch.setattr(closing, "CHECKED_AFTER_EXPERIMENTS", 100_000)
     counted = {"max_iterations": 5, "iterations": 5}
     assert not closing.is_checked(RunRecord(**counted, seconds=1e4, trajectories=100), 10)
     assert closing.is_checked(RunRecord(**counted, seconds=0.1, trajectories=10_000), 10)
