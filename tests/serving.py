@@ -45,6 +45,11 @@ line = vsoed.Problem(vsoed.Model(_line, SLOPE), UNIT, 6)
 plates = vsoed.Problem(vsoed.Model(_line, SLOPE), UNIT, 6, batch=3)
 samples = vsoed.Problem(vsoed.Model(_line, SLOPE), {"x": vsoed.Times(0, 1, min_gap=0.1)}, 4, batch=2)
 yes_or_no = vsoed.Problem(vsoed.Model(lambda p, d: {"seen": Bernoulli(logits=p["a"] - d["x"])}, SLOPE), UNIT, 6)
+assay = vsoed.Problem(
+    vsoed.Model(lambda p, d: {"y": vsoed.Censored(Normal(5 + 4 * p["a"] * d["x"], 0.5), below=2, above=9)}, SLOPE),
+    UNIT,
+    6,
+)
 dosing = vsoed.Problem(
     vsoed.Model(_dosed, SLOPE),
     {"dose": vsoed.Interval(0, 2)},
@@ -138,11 +143,11 @@ def column(heading, name="a"):
 
 
 @contextlib.contextmanager
-def client_of(advisor, until=None, **access):
+def client_of(advisor, until=None, accept_changes=False, **access):
     """A server on the folder ``lab``, in this process. A problem gets a planner."""
     advisor = vsoed.Planner(advisor, particles=256) if isinstance(advisor, vsoed.Problem) else advisor
     with contextlib.closing(Folder("lab")) as folder:
-        app = make_app(Store(advisor, folder, until), "", **access)
+        app = make_app(Store(advisor, folder, until, accept_changes), "", **access)
         yield Client(transport=Direct(app), base_url="http://127.0.0.1:8765")
 
 

@@ -145,6 +145,17 @@ def test_a_served_folder_gives_the_same_answers_and_undoes_the_same_result(serve
             assert {key: now[key] for key in before} == about(before), path
 
 
+def test_a_served_folder_of_version_2_keeps_its_ids_its_wells_and_its_problem(serve, monkeypatch):
+    copy_of("served-v2", monkeypatch)
+    policy = vsoed.Policy.load(FIXTURES / "7906392/plates/policy.safetensors")
+    client = serve(policy)
+    for name, old in stored("served-v2", "runs").items():
+        for before, now in zip(old, client.runs(name), strict=True):
+            assert {key: now[key] for key in before} == before
+    other = serve(vsoed.Policy.load(FIXTURES / "7906392/grid/policy.safetensors"))
+    assert "its columns were dose, route, weight, level" in other.ask("c")["warnings"][0]
+
+
 @pytest.mark.parametrize(
     "path",
     [

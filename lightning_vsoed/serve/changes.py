@@ -28,7 +28,8 @@ def save(
 ) -> ExperimentState:
     """Record a result, or with its ``version`` correct one. What is left out stays as it is."""
     run = _find(state, run_id)
-    done, result = read_design(state, run, design), read_result(state, run, observation)
+    done = read_design(state, run, design)
+    result = read_result(state, run, done, observation)
     ledger = state.ledger
     if not holds(run, done, result):
         if version != run.version and (version is not None or run.result is not None):
@@ -53,7 +54,7 @@ def undo(store: Store, state: ExperimentState, run_id: str, version: str, last: 
     if last and (latest := state.ledger.done[-1]).id != run.id:
         raise HTTPException(409, f"Another result was saved since. {_standing(state, latest)} Nothing was undone.")
     new = state.holding(state.ledger.undoing(run))
-    body = {"design": state.values("design", run.design), "observation": state.values("observation", run.result)}
+    body = {"design": state.shown_design(run.design), "observation": state.shown_result(run.design, run.result)}
     store.folder.keep_undone(state.name, {"stage": state.stage - 1} | body, state.sheet.source.content)
     return store.commit(state, new)
 
@@ -96,7 +97,8 @@ def correct_context(
         if old != state.context:
             now = in_words(state.context) or "not given"
             raise HTTPException(409, f"The context was changed elsewhere, and is now {now}. Nothing was changed.")
-        changed = state.holding(state.ledger, wanted)
+        runs = tuple(_in_context(state, run, wanted) for run in state.ledger.runs)
+        changed = state.holding(replace(state.ledger, runs=runs), wanted)
         _require_usable(changed, None, state if known else None)
         state = store.commit(state, changed)
     if confirmed:
@@ -114,16 +116,18 @@ def read_design(state: ExperimentState, run: TrackedRun, design: Values | None) 
     return [c.number(given[c.name]) if c.name in given else x for c, x in zip(columns, run.design, strict=True)]
 
 
-def read_result(state: ExperimentState, run: TrackedRun, observation: Values | None) -> list[float]:
-    columns = state.columns("observation")
+def read_result(
+    state: ExperimentState, run: TrackedRun, design: list[float], observation: Values | None
+) -> list[float]:
+    """A reading that is left out stays as ``run`` has it."""
+    columns = state.sheet.result_columns(design)
     if observation is not None:
-        earlier = {} if run.result is None else state.values("observation", run.result)
         given = by_column(observation, columns, "observation")
         for column in columns:
             if (text := str(given.get(column.name)).strip()) in SIGNS and text not in column.labels:
                 lost = "was this reading lost? Then write NA" if len(columns) > 1 else "did the run fail? Then write NA"
                 raise InputError(f'{column.name} is "{text}": {lost}. If not, give the measured value.')
-        observation = earlier | given
+        observation = _as_measured(state, run) | given
     return observation_numbers(columns, observation, state.advisor.takes_missing)
 
 
@@ -134,6 +138,29 @@ def holds(run: TrackedRun, design: list[float], result: list[float]) -> bool:
 def in_words(values: Values) -> str:
     texts = {name: f"{value:.7g}" if isinstance(value, float) else value for name, value in values.items()}
     return ", ".join(f"{name} {'lost' if text is None else text}" for name, text in texts.items())
+
+
+def _as_measured(state: ExperimentState, run: TrackedRun) -> dict[str, Any]:
+    """Its result, if any. A censored reading names no number, since a correction may move its limit."""
+    if run.result is None:
+        return {}
+    values = state.shown_result(run.design, run.result)
+    for column, number in zip(state.sheet.result_columns(run.design), run.result, strict=True):
+        for limit in (limit for limit in column.limits if limit.holds(number)):
+            values[column.name] = ">limit" if limit.upper else "<limit"
+    return values
+
+
+def _in_context(state: ExperimentState, run: TrackedRun, context: Mapping[str, float]) -> TrackedRun:
+    """With its censored readings at the limits of another context."""
+    columns = state.sheet.result_columns(run.design, context)
+    if run.result is None or not any(column.censoring for column in columns):
+        return run
+    try:
+        result = observation_numbers(columns, _as_measured(state, run), state.advisor.takes_missing)
+    except InputError as error:
+        raise InputError(f"{state.label(run)}: {error}") from None
+    return run if alike(result, run.result) else run.changed(run.design, result, run.order)
 
 
 def _require_usable(new: ExperimentState, run: TrackedRun | None, corrected: ExperimentState | None) -> None:
@@ -177,9 +204,9 @@ def _stale(state: ExperimentState, run: TrackedRun) -> HTTPException:
 
 
 def _standing(state: ExperimentState, run: TrackedRun) -> str:
-    design = in_words(state.values("design", run.design))
+    design = in_words(state.shown_design(run.design))
     if run.result is None:
         return (
             f"{state.label(run)} has no result{', as one was undone' * bool(run.undone)}, and its design is {design}."
         )
-    return f"{state.label(run)} has the result {in_words(state.values('observation', run.result))}, for {design}."
+    return f"{state.label(run)} has the result {in_words(state.shown_result(run.design, run.result))}, for {design}."

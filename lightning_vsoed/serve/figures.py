@@ -1,4 +1,4 @@
-"""What the page draws: each unknown's posterior, its interval at earlier stages, and how near the goals are."""
+"""What the page draws: each unknown's posterior, its interval at earlier stages, and the fit and the goals."""
 
 import functools
 import json
@@ -10,13 +10,14 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..live.contract import why_no_posterior
-from ..live.experiment import Experiment
 from ..live.marginals import unrolled
 from ..live.posterior import SUMMARY_SAMPLES, Posterior
 from ..live.relabel import relabel
+from ..live.stopping import Until
 from ..problem.precision import shown
 from ..problem.spec import ModelSpec
 from ..seeding import seeded
+from .fit import fit_charts, verdict
 from .state import ExperimentState
 from .store import Store
 
@@ -34,7 +35,8 @@ class Figures:
     def now(self, state: ExperimentState) -> tuple[Row, list[Row]]:
         """The figures for the likeliest model, and the history's rows."""
         experiment = state.experiment
-        found: Row = {"models": [], "unknowns": [], "goals": [], "note": "", "context": experiment.context}
+        found: Row = {key: [] for key in ("models", "unknowns", "goals", "warnings", "fits")}
+        found |= {"note": "", "verdict": None, "context": experiment.context}
         if not self.store.advisor.has_posterior(experiment.stage):
             return found | {"note": f"{why_no_posterior(self.store.advisor)}."}, []
         posterior = experiment.posterior()
@@ -44,7 +46,11 @@ class Figures:
             chances = {name: model["probability"] for name, model in summary["models"].items()}
             found["models"] = _shares(chances) if summary["model"] else []
             found["note"] = f"If the model is {models[best].name}:"
-        found |= {"model": models[best].name, "goals": _goals(experiment, summary)}
+        found |= {"model": models[best].name, "warnings": summary["warnings"]}
+        if experiment.until:
+            found["goals"] = _goals(experiment.until, summary)
+        if experiment.stage:
+            found |= {"verdict": verdict(state), "fits": fit_charts(state)}
         for target, key in KEYS.items():
             if rows := summary["models"][models[best].name][key]:
                 draws = _draws(posterior, models[best], best, target)
@@ -127,16 +133,20 @@ def _shares(chances: dict[str, float]) -> list[Row]:
     return [{"name": name, "probability": chance} for name, chance in chances.items() if name in kept]
 
 
-def _goals(experiment: Experiment, summary: Row) -> list[Row]:
-    until, goals = experiment.until, []
-    rows = summary["parameters"] | summary["predictions"]
-    for name, goal in until.goals.items() if until else ():
+def _goals(until: Until, summary: Row) -> list[Row]:
+    """For each part of the rule, where it stands in words, and the share of the way that is gone."""
+    rows, goals = summary["parameters"] | summary["predictions"], []
+    for name, goal in until.goals.items():
         own = [row for column, row in rows.items() if name in (column, column.partition("[")[0])]
-        if until and name in until.certain:
+        if name in until.certain:
             chances = [max(row["probabilities"].values()) for row in own]
             now = min(chances or [summary["models"][summary["model"]]["probability"]])
-            goals.append({"text": f"{name}: {now:.1%} sure, and the goal is {100 * goal:g}%", "share": now / goal})
+            share = now / goal
         elif own:
-            now = max(row["sd"] for row in own)
-            goals.append({"text": f"{name}: ±{now:.2g}, and the goal is ±{goal:g}", "share": goal / max(now, goal)})
+            now = max(row["sd"] / (abs(row["mean"]) or 1e-300 if name in until.relative else 1) for row in own)
+            share = goal / max(now, goal)
+        else:
+            continue
+        text = f"{name}: {until.shown(name, now, 2)}, and the goal is {until.shown(name, goal)}"
+        goals.append({"text": text, "share": share})
     return goals

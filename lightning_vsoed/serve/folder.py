@@ -24,6 +24,7 @@ class Folder:
 
     ========================  ===============================================================
     ``NAME.csv``              a history
+    ``.problem.json``         the fingerprint of the problem, and the folder's version
     ``.runs/NAME.json``       its ledger
     ``undone/NAME/N.json``    the N-th result that was taken back; ``N.csv`` is the file before
     ``.told/NAME.json``       the order of the results, in folders from before there were ledgers

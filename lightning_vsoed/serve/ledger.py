@@ -31,6 +31,7 @@ class TrackedRun:
         cells: What its row holds in the user's own columns, by heading.
         undone: The design and the result that were last taken back.
         basis: A digest of the results that its round was planned on.
+        check: Whether it was proposed to test the model.
     """
 
     id: str
@@ -44,6 +45,7 @@ class TrackedRun:
     cells: dict[str, str] = field(default_factory=dict)
     undone: tuple[list[float], list[float]] | None = None
     basis: str = ""
+    check: bool = False
 
     def changed(self, design: list[float], result: list[float] | None, order: int) -> "TrackedRun":
         """``order`` counts only if it had no result."""

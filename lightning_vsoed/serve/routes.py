@@ -16,8 +16,20 @@ from starlette.exceptions import HTTPException
 from ..errors import VsOEDWarning
 from . import changes, stages
 from .figures import Figures
+from .fit import verdict
 from .ledger import digest
-from .schemas import ContextChange, Designs, Entry, ProblemDescription, Result, RunAnswer, RunChange, Status, Values
+from .schemas import (
+    ContextChange,
+    Designs,
+    Entry,
+    Fit,
+    ProblemDescription,
+    Result,
+    RunAnswer,
+    RunChange,
+    Status,
+    Values,
+)
 from .state import Answer, ExperimentState
 from .store import Store
 from .view import describe, listed_runs, plate_table, run_answer, view
@@ -54,6 +66,11 @@ class Service:
 
     async def answer(self, name: str, function: Callable[[ExperimentState], Any]) -> Response:
         return as_json(await self.on(name, function))
+
+    async def status(self, name: str, function: Callable[[ExperimentState], Answer]) -> Response:
+        """With the warnings that hold for the whole folder."""
+        answer = await self.on(name, function)
+        return as_json(answer | {"warnings": self.store.warnings + answer["warnings"]})
 
 
 async def _service(request: Request) -> Service:
@@ -101,20 +118,20 @@ async def list_experiments(service: Served) -> Response:
 @router.get(ONE, response_model=Status)
 async def get_experiment(service: Served, name: Name, options: Options) -> Response:
     """The next design and the posterior. A new name is at stage 0, and gets no history file yet."""
-    return await service.answer(name, lambda state: stages.get(state, **options))
+    return await service.status(name, lambda state: stages.get(state, **options))
 
 
 @router.post(f"{ONE}/results", response_model=Status)
 async def post_result(service: Served, name: Name, result: Result, options: Options) -> Response:
     """Record a result. The same one again gets the same answer, and another for that stage gets 409."""
     told = result.stage, result.observation, result.design
-    return await service.answer(name, lambda state: stages.record(service.store, state, *told, **options))
+    return await service.status(name, lambda state: stages.record(service.store, state, *told, **options))
 
 
 @router.delete(ONE + "/results/{stage}", response_model=Status)
 async def undo_result(service: Served, name: Name, stage: int, options: Options) -> Response:
     """Take back the last result, by the stage with which it was posted. A copy is kept."""
-    return await service.answer(name, lambda state: stages.undo(service.store, state, stage, **options))
+    return await service.status(name, lambda state: stages.undo(service.store, state, stage, **options))
 
 
 @router.get(f"{ONE}/undone", response_model=list[Result])
@@ -126,13 +143,19 @@ async def list_undone(service: Served, name: Name) -> Response:
 @router.put(f"{ONE}/context", response_model=Status)
 async def put_context(service: Served, name: Name, context: Annotated[Values, Body()], options: Options) -> Response:
     """Give what is known before the first experiment, by name."""
-    return await service.answer(name, lambda state: stages.set_context(service.store, state, context, **options))
+    return await service.status(name, lambda state: stages.set_context(service.store, state, context, **options))
 
 
 @router.post(f"{ONE}/designs", response_model=Status)
 async def post_designs(service: Served, name: Name, wanted: Designs, options: Options) -> Response:
     """Hand out designs until this many are pending. Their results may then come in any order."""
-    return await service.answer(name, lambda state: stages.hand_out(service.store, state, wanted.count, **options))
+    return await service.status(name, lambda state: stages.hand_out(service.store, state, wanted.count, **options))
+
+
+@router.get(f"{ONE}/fit", response_model=Fit)
+async def get_fit(service: Served, name: Name) -> Response:
+    """Whether the model fits all the results so far, and what they leave untested."""
+    return await service.answer(name, verdict)
 
 
 # By id

@@ -57,6 +57,7 @@ class RunAnswer(BaseModel):
     round: int
     well: int = Field(description="Its place in its round, from 1.")
     design: Values
+    check: bool = Field(description="Whether the design is meant to test the model.")
     done: bool = Field(description="Whether it has a result.")
     observation: Values | None
     note: str
@@ -104,6 +105,18 @@ class Status(BaseModel):
     error: str | None = Field(None, description="Only if a change was saved and the advisor then failed. Ask again.")
 
 
+class Fit(BaseModel):
+    """What `check_fit()` gives."""
+
+    fits: bool
+    summary: str
+    findings: list[str] = Field(description="A sentence for each misfit, with its mend.")
+    kinds: list[str] = Field(description="Of the findings.")
+    rows: list[int | None] = Field(description="For a finding on one result, its place among the file's, from 1.")
+    untested: list[str] = Field(description="What the results cannot show.")
+    p_value: float | None
+
+
 class Entry(BaseModel):
     name: str
     stage: int | None = Field(description="null if the file cannot be read.")
@@ -132,7 +145,7 @@ class ProblemDescription(BaseModel):
     title: str
     horizon: int
     batch: int = Field(description="The experiments in a round.")
-    until: dict[str, float] | None = Field(description="The stopping rule.")
+    until: dict[str, float | str] | None = Field(description="The stopping rule.")
     failed_runs: bool = Field(description="Whether a result may be null.")
     plans_ahead: bool = Field(description="Whether more designs than a round's may be pending.")
     context: list[ColumnDescription]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ..files import Snapshot
 from ..live.advisor import Advisor
-from ..live.columns import Column
+from ..live.columns import Column, in_experiment
 from ..live.history import PENDING, history_table, read_history
 from ..tables.cells import cell_text, tidy
 from ..tables.editing import Cells, edited, with_headings
@@ -51,6 +51,11 @@ class Sheet:
         present = [name for name in self.own_places if tidy(name) in NOTE_HEADINGS]
         return next(iter(present + [name for name in NOTE_HEADINGS if name not in taken]))
 
+    def result_columns(self, design: Sequence[float], context: Mapping[str, float] | None = None) -> list[Column]:
+        """With the detection limits that hold for ``design``, in the file's context unless another is given."""
+        known = [(context or self.context).get(name, math.nan) for name in self.advisor.context_names]
+        return [column for column in in_experiment(self.columns, [*known, *design]) if column.role == "observation"]
+
     def holding(self, old: Sequence[TrackedRun], new: Sequence[TrackedRun], context: Mapping[str, float]) -> "Sheet":
         """The same file with the runs ``new`` in place of ``old``, its own. Other lines stay as they are."""
         headings = [name for name in context if name not in self.table.places]
@@ -64,14 +69,14 @@ class Sheet:
         self, old: Sequence[TrackedRun], new: Sequence[TrackedRun], context: Mapping[str, float]
     ) -> tuple[dict[int, Cells | None], list[Cells]]:
         """The changed cells by row, where ``None`` removes a row; and the rows to add."""
-        wanted = {run.id: self._cells(run) for run in new}
+        wanted = {run.id: self._cells(run, context) for run in new}
         known = {c.name: c.show(context[c.name]) for c in self.columns if c.name in context}
         changed: dict[int, Cells | None] = {}
         # A file may give the context in one row only, and that may be the row that goes.
         if context != self.context or any(run.id not in wanted for run in old):
             changed = dict.fromkeys([row.number for row in self.table.rows if known], known)
         for row, run in zip(self.rows, old, strict=True):
-            was, now = self._cells(run), wanted.pop(run.id, None)
+            was, now = self._cells(run, self.context), wanted.pop(run.id, None)
             if now is None:
                 changed[row.number] = None
             elif differing := {name: value for name, value in now.items() if was[name] != value}:
@@ -93,15 +98,11 @@ class Sheet:
         table = replace(self.table, places=self.own_places)
         return self._with(edited(self.source.content, table, changed, [])) if changed else self
 
-    def _cells(self, run: TrackedRun) -> dict[str, Any]:
-        numbers = iter(run.design + (run.result or []))
-        return {
-            column.name: PENDING
-            if column.role == "observation" and run.result is None
-            else column.show(next(numbers, math.nan))
-            for column in self.columns
-            if column.role != "context"
-        }
+    def _cells(self, run: TrackedRun, context: Mapping[str, float]) -> dict[str, Any]:
+        columns = [c for c in self.columns if c.role == "design"] + self.result_columns(run.design, context)
+        numbers = run.design + (run.result or [])
+        cells = {column.name: column.show(x) for column, x in zip(columns, numbers, strict=False)}
+        return {column.name: cells.get(column.name, PENDING) for column in columns}
 
     def _with(self, content: bytes) -> "Sheet":
         return Sheet(self.path, content, self.advisor)

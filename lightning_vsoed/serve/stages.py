@@ -69,7 +69,7 @@ def _after_change(state: ExperimentState, options: dict[str, Any]) -> Answer:
         return get(state, **options)
     except Exception as error:
         text = f"The change is saved, but the advisor then failed. Ask for the experiment again. {failure_text(error)}"
-    pending = [state.values("design", run.design) for run in state.ledger.pending]
+    pending = [state.shown_design(run.design) for run in state.ledger.pending]
     known = {"stage": state.stage, "horizon": state.advisor.horizon, "context": state.context, "designs": pending}
     unknown = {"design": next(iter(pending), None), "posterior": None, "stopped": False}
     return known | unknown | {"warnings": [text], "error": text}
@@ -90,7 +90,7 @@ def _meant(state: ExperimentState, design: Values | None) -> TrackedRun:
         among = among or ([] if whole else state.upcoming)
     if not among:
         require(whole, "The experiment has finished, so no design was asked. To go on, give a design with the result.")
-        return state.offer(part, ledger.free_numbers(1)[0])
+        return state.offer(part, ledger.free_numbers(1)[0], advised=False)
     return among[nearest_design(state.advisor.space, part, [run.design for run in among])[0] if given else 0]
 
 
@@ -104,7 +104,7 @@ def _repeat(
     same = (
         meant.id == run.id
         and alike(changes.read_design(state, meant, design), run.design, SAME_DESIGN)
-        and alike(changes.read_result(state, meant, observation), run.result)
+        and alike(changes.read_result(state, meant, run.design, observation), run.result)
     )
     if not same:
         place = state.sheet.rows[state.ledger.runs.index(run)].place

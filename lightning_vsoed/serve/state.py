@@ -29,7 +29,7 @@ def failure_text(error: Exception) -> str:
 class ExperimentState:
     """``ledger.runs`` are the rows of ``sheet``. Nothing here writes, and no failure is remembered."""
 
-    def __init__(self, sheet: Sheet, ledger: Ledger, until: Mapping[str, float] | None) -> None:
+    def __init__(self, sheet: Sheet, ledger: Ledger, until: Mapping[str, float | str] | None) -> None:
         self.sheet, self.ledger, self.until = sheet, ledger, until
         self.name, self.advisor, self.stage = sheet.path.stem, sheet.advisor, sheet.stage
 
@@ -87,11 +87,11 @@ class ExperimentState:
             self._forget()
             raise
 
-    def offer(self, design: list[float], number: int) -> TrackedRun:
-        """Enter a design in the ledger. One that was offered before keeps its id."""
+    def offer(self, design: list[float], number: int, advised: bool = True) -> TrackedRun:
+        """Enter a design in the ledger, the advisor's or a client's own. One that was offered before keeps its id."""
         same = [run for run in self.ledger.offers if run.number == number and alike(run.design, design, SAME_DESIGN)]
         ledger, run = (self.ledger, same[-1]) if same else self.ledger.issue(design, number)
-        run = replace(run, basis=self.basis(run))
+        run = replace(run, basis=self.basis(run), check=advised and self.advisor.is_check(number - 1))
         self.ledger = ledger.offering(run)
         return run
 
@@ -125,15 +125,29 @@ class ExperimentState:
     def columns(self, role: str) -> list[Column]:
         return [column for column in self.advisor.columns if column.role == role]
 
-    def values(self, role: str, numbers: Sequence[float]) -> dict[str, Any]:
-        """As a client sees them, by name."""
-        return {column.name: column.show(x) for column, x in zip(self.columns(role), numbers, strict=True)}
+    def shown_design(self, design: Sequence[float]) -> dict[str, Any]:
+        """As a client sees it, by name."""
+        return {column.name: column.show(x) for column, x in zip(self.columns("design"), design, strict=True)}
+
+    def shown_result(self, design: Sequence[float], result: Sequence[float]) -> dict[str, Any]:
+        columns = self.sheet.result_columns(design)
+        return {column.name: column.show(x) for column, x in zip(columns, result, strict=True)}
 
     def label(self, run: TrackedRun) -> str:
         """What the page and the messages call a run."""
         if self.ledger.batch == 1:
             return f"Experiment {run.number}"
         return f"Plate {self.ledger.round_of(run)}, well {self.well(run)}"
+
+    def by_label(self, text: str) -> str:
+        """With each run named as on the page, and not by its row in the file."""
+        if str(self.sheet.path) not in text:
+            return text
+        for row, run in zip(self.sheet.rows, self.ledger.runs, strict=True):
+            text = text.replace(f"{row.place}: ", f"{self.label(run)}: ").replace(
+                f"({row.place})", f"({self.label(run)})"
+            )
+        return text
 
     def well(self, run: TrackedRun) -> int:
         return (run.number - 1) % self.ledger.batch + 1
@@ -166,5 +180,5 @@ class ExperimentState:
         return ruled_out
 
 
-def stopping_key(content: bytes | None, until: Mapping[str, float] | None) -> str:
+def stopping_key(content: bytes | None, until: Mapping[str, float | str] | None) -> str:
     return digest(hashlib.sha256(content or b"").hexdigest(), until) if until else ""

@@ -10,6 +10,7 @@ from starlette.exceptions import HTTPException
 
 from ..errors import InputError
 from ..live.advisor import Advisor
+from .fingerprint import check_problem
 from .folder import Folder
 from .ledger import Ledger, digest
 from .matching import reconciled, with_released_order
@@ -22,8 +23,15 @@ KEPT = 128  # experiments that need not be read again
 class Store:
     """One caller at a time, but for ``listing``."""
 
-    def __init__(self, advisor: Advisor, folder: Folder, until: Mapping[str, float] | None = None) -> None:
+    def __init__(
+        self,
+        advisor: Advisor,
+        folder: Folder,
+        until: Mapping[str, float | str] | None = None,
+        accept_changes: bool = False,
+    ) -> None:
         self.advisor, self.folder, self.until = advisor, folder, until or None
+        self.warnings = check_problem(folder, advisor, accept_changes)  # they hold for every experiment
         spec = advisor.spec
         columns = [(column.name, column.labels) for column in advisor.columns]
         self.layout = digest(msgspec.json.encode([spec.design, columns, spec.batch]).decode())

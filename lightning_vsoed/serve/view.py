@@ -50,6 +50,9 @@ def _field(advisor: Advisor, column: Column) -> Answer:
     elif column.role == "context" and not options:
         least, most = advisor.spec.context_range[advisor.context_names.index(column.name)]
         hint = f"usually {shown(least, most - least, 3)} to {shown(most, most - least, 3)}"
+    elif column.censoring:
+        marks = [limit.text if math.isfinite(limit.value) else f"{limit.text[0]}LOQ" for limit in column.limits]
+        hint = f"{hint or 'a number'}, or {' or '.join(dict.fromkeys(marks))}"
     found = {"name": column.name, "kind": column.kind, "unit": advisor.spec.unit(column.name), "options": options}
     return found | {"low": low, "high": high, "hint": hint}
 
@@ -67,16 +70,20 @@ def listed_runs(state: ExperimentState) -> list[Answer]:
 
 
 def run_answer(state: ExperimentState, run: TrackedRun) -> Answer:
-    undone = run.undone and dict(zip(ROLES[1:], map(state.values, ROLES[1:], run.undone), strict=True))
+    undone = run.undone and {
+        "design": state.shown_design(run.undone[0]),
+        "observation": state.shown_result(*run.undone),
+    }
     return {
         "id": run.id,
         "version": run.version,
         "number": run.number,
         "round": state.ledger.round_of(run),
         "well": state.well(run),
-        "design": state.values("design", run.design),
+        "design": state.shown_design(run.design),
+        "check": run.check,
         "done": run.result is not None,
-        "observation": None if run.result is None else state.values("observation", run.result),
+        "observation": None if run.result is None else state.shown_result(run.design, run.result),
         "note": run.cells.get(state.sheet.note_heading, ""),
         "undone": undone,
     }
@@ -123,7 +130,7 @@ def _common(state: ExperimentState) -> Answer:
 
 def _planned(store: Store, state: ExperimentState) -> Answer:
     try:
-        notices, upcoming = [], state.upcoming
+        notices, upcoming = list(store.warnings), state.upcoming
         if state.ledger.batch > 1:  # a plate goes into the file when it is first shown
             try:
                 state = changes.hand_out(store, state, len(upcoming))
@@ -131,7 +138,7 @@ def _planned(store: Store, state: ExperimentState) -> Answer:
                 notices.append(f"This plate is not stored yet. {error.detail}")
         experiment, upcoming = state.planned, state.upcoming
     except Exception as error:
-        fault = {"error": _by_label(state, failure_text(error)), "unusable": is_bad_input(error)}
+        fault = {"error": state.by_label(failure_text(error)), "unusable": is_bad_input(error)}
         return _common(state) | fault | {"runs": _runs(state, state.ledger.pending)}
     return _common(state) | {
         "runs": _runs(state, upcoming),
@@ -151,17 +158,9 @@ def _context_doubts(state: ExperimentState) -> list[str]:
 
 def _warnings(state: ExperimentState, warnings: Sequence[str]) -> list[str]:
     """The history shows each lost reading, so only the last result's is told."""
-    texts = [_by_label(state, text) for text in warnings]
+    texts = [state.by_label(text) for text in warnings]
     last = tuple(f"{state.label(run)}: " for run in state.ledger.done[-1:])
     return [text for text in texts if ": no result for " not in text or text.startswith(last)]
-
-
-def _by_label(state: ExperimentState, text: str) -> str:
-    """With a run named as on the page, and not by its row in the file."""
-    for row, run in zip(state.sheet.rows, state.ledger.runs, strict=True):
-        if text.startswith(f"{row.place}: "):
-            return state.label(run) + text.removeprefix(row.place)
-    return text
 
 
 def _runs(state: ExperimentState, upcoming: Sequence[TrackedRun]) -> list[Answer]:
@@ -183,7 +182,7 @@ def _runs(state: ExperimentState, upcoming: Sequence[TrackedRun]) -> list[Answer
 
 def _rounded(state: ExperimentState, run: TrackedRun) -> dict[str, str]:
     """A design with few digits. One that is still to be done gets more, until it could be recorded as it is shown."""
-    runs, design, fault = state.ledger.runs, state.values("design", run.design), state.advisor.space.fault
+    runs, design, fault = state.ledger.runs, state.shown_design(run.design), state.advisor.space.fault
     if run.result is not None:
         return _texts(state, design, DESIGN_DIGITS if run.design == run.proposed else None)
     earlier = [own.design for own in runs if own.number < run.number]

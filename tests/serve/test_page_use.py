@@ -48,8 +48,8 @@ def test_a_whole_experiment_by_keyboard(tab, server, decay_policy):
     assert column("signal", "Müller 1") == ["0.9", "40.0", "0.3", "0.2", "0.1"] and rows("Müller 1")[2]["time"] == "2.5"
     tab.has("#history tbody tr", 5)
     tab.shows("#list", "5 of 5 done")
-    until(lambda: tab.each("#beliefs polyline", "node.points.length"), [6, 6])
-    assert len(tab.each("#beliefs figure svg")) == 4 and tab.fits()
+    until(lambda: tab.each("#beliefs .middle", "node.points.length"), [6, 6])
+    assert len(tab.each("#beliefs figure:not(.fit) svg")) == 4 and tab.fits()
 
 
 def test_labels_are_buttons_and_stay_text_behind_a_token(tab, server):
@@ -118,6 +118,39 @@ def test_a_design_is_recorded_as_it_is_shown(tab, server, high, shown):
     tab.enter("0.5")
     tab.at("1 of 1 done")
     assert column("x") == [shown]
+
+
+def test_results_beyond_a_limit_are_typed_and_drawn_with_the_verdict(tab, server):
+    server.start(with_posterior(serving.assay))
+    FILE.write_text("x,y\n1,<2\n0.5,3\n")
+    tab.open(server.address, "Experiment 3 of 6")
+    tab.shows("#readings", "or <2 or >9")
+    tab.shows("#verdict", "The results fit the model")
+    tab.enter("<3")
+    tab.shows("#error", "the problem's limit is <2")
+    for text, following in (("blq", 4), ("< 2,0", 5)):
+        tab.fill(BOX, text)
+        tab.keys("Enter")
+        tab.at(f"Experiment {following} of 6")
+    assert column("y") == ["<2", "3", "<2", "<2"]
+    tab.shows("#verdict", "do not fit the model")  # near x = 0 the model expects 5
+    tab.has(".fit svg:first-child .censored", 3)
+    assert len(tab.each(".fit .point")) == 8 and tab.fits()
+
+
+def test_a_check_is_marked_and_a_doubtful_posterior_says_so(tab, server, monkeypatch):
+    monkeypatch.setattr("lightning_vsoed.live.accuracy.MEAN_LIMIT", 1e-6)  # no sample is then large enough
+    advisor = with_posterior(serving.line)
+    advisor.is_check = lambda stage: stage == 1
+    server.start(advisor)
+    FILE.write_text("x,y\n1,0.5\n")
+    tab.open(server.address, "Experiment 2 of 6")
+    tab.shows("#check", "A check of the model")
+    tab.shows("#beliefs .notice", "The posterior is not reliable")
+    tab.enter("0.2")
+    tab.at("Experiment 3 of 6")
+    tab.shows("#history", "2 (check)")
+    tab.has("#check", 0)
 
 
 def test_only_the_last_failed_run_is_noted(tab, server):

@@ -3,6 +3,7 @@
 import errno
 import math
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -181,6 +182,14 @@ def test_the_list_marks_what_has_stopped_until_it_goes_on(serve):
     assert stopped() == {"a": True, "b": False} and client.ask()["design"] is None
     client.post("/experiments/a/continue")
     assert client.ask()["design"] and stopped() == {"a": False, "b": False}
+
+
+def test_a_goal_that_is_a_share_of_the_estimate_is_shown_as_one(serve):
+    client = serve(serving.line, until={"a": "5%"})
+    FILE.write_text("x,y\n1,2.18\n")  # the posterior is 2 ± 0.287
+    (goal,) = client.get("/experiments/a/beliefs").json()["goals"]
+    assert re.fullmatch("a: ±1[345]%, and the goal is ±5%", goal["text"])
+    assert goal["share"] == pytest.approx(0.05 / 0.144, rel=0.1)
 
 
 def test_a_crash_between_the_file_and_its_ledger_doubles_nothing(serve):

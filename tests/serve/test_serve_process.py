@@ -12,7 +12,7 @@ from pathlib import Path
 import httpx
 import pytest
 from problems import ROOT
-from serving import program, served
+from serving import Client, program, served
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_vsoed.VsOEDWarning")
 
@@ -75,3 +75,13 @@ def test_a_write_that_is_cut_short_loses_nothing(policy):
         assert post(1).json()["stage"] == 2
         endless = (b" " * 2**16 for _ in range(17))  # with no stated length
         assert client.post("/experiments/a/results", content=endless).status_code == 413
+
+
+def test_a_protocol_is_served_row_by_row_with_a_posterior():
+    Path("plan.csv").write_text("x,replicates\n0.25,2\n1,4\n")
+    with served("--problem", "serving:line", "--protocol", "plan.csv") as (address, _):
+        client = Client(base_url=address, trust_env=False, timeout=90)
+        assert client.get("/problem").json()["title"] == "Designs by the protocol plan.csv for serving:line"
+        answers = [client.ask(), *(client.tell(stage, {"y": 0.1}) for stage in range(6))]
+    assert [answer["design"] for answer in answers] == [{"x": 0.25}] * 2 + [{"x": 1}] * 4 + [None]
+    assert answers[-1]["posterior"]["parameters"]["a"]["mean"] == pytest.approx(0.45 / 4.215, abs=0.02)

@@ -20,6 +20,7 @@ import { atOnce, isSending, isStale, ownOutbox, runOf, state, toDo } from "./sta
 import { inWords } from "./values.js";
 
 const LONG_DESIGN = 4; // columns; with more, each is set smaller
+const CHECK = "It is placed where a wrong model would show. Do it like any other.";
 
 const notice = (key, ...content) => html("div", { class: "notice", "data-key": key, role: "status" }, content);
 const tap = (text, action, id) => button(text, action, { id, "aria-disabled": state.resting });
@@ -77,6 +78,7 @@ function designCard() {
   return [
     wells().length > 0 && html("h3", { id: "chosen" }, run.label),
     html("div", { class: classes.filter(Boolean).join(" "), "data-key": "design" }, designValues(run, true)),
+    run.check && html("p", { id: "check" }, html("b", {}, "A check of the model. "), CHECK),
   ];
 }
 

@@ -5,6 +5,7 @@ import { wells } from "./bench.js";
 import { figure } from "./charts.js";
 import { button, html } from "./dom.js";
 import { editorForm } from "./editor.js";
+import { fitFigure, verdict } from "./fit.js";
 import { editRun, set, state } from "./state.js";
 
 const linkTo = (name) => `#${new URLSearchParams({ name })}`;
@@ -17,10 +18,13 @@ export function knowledge() {
   if (figures?.error) parts = [html("p", {}, figures.error)];
   else if (figures) {
     parts = [
+      figures.verdict && verdict(figures.verdict),
+      figures.warnings.map((text) => html("p", { class: "notice" }, text)),
       figures.models.length > 0 && figure({ name: "Which model?", shares: figures.models }),
       html("p", {}, figures.note),
       figures.unknowns.map(figure),
       figures.more > 0 && html("p", {}, `And ${figures.more} more, which vsoed next prints.`),
+      figures.fits.map(fitFigure),
     ];
   }
   const stale = figures?.version !== view.version || view.error;
@@ -44,7 +48,7 @@ function table(id, runs, last) {
   ];
   const row = (run) => {
     const cells = [
-      batch > 1 ? `${run.round}, ${run.well}` : run.number,
+      (batch > 1 ? `${run.round}, ${run.well}` : run.number) + (run.check ? " (check)" : ""),
       ...columns.map(({ name }) => run.texts[name]),
       ...(noted ? [run.note] : []),
     ];
