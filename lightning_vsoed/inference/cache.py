@@ -6,6 +6,7 @@ from ..problem.trajectories import History
 from .particles import ParticleFilter, Particles
 
 KEPT, KEPT_BYTES = 64, 2**26  # the most histories, and the most memory, that are kept besides the latest
+MILESTONE = 32  # of one long history, the particles after every so many results are kept, for an undo to go on from
 
 
 def _begins(history: History, start: History) -> bool:
@@ -36,7 +37,13 @@ class ParticleCache:
     def particles(self, history: History) -> Particles:
         fitting = (known for known in self.recent if _begins(history, known.history))
         found = max(fitting, key=lambda known: known.history.stage, default=None)
-        self._trim([known for known in self.recent if known is not found])
+        others = [known for known in self.recent if known is not found]
+        milestone = (history.stage - 1) // MILESTONE * MILESTONE if len(history) == 1 else 0
+        if milestone > 0 and (found is None or found.history.stage < milestone):
+            found = self.filter.run(_copied(history.before(milestone)), found)
+        if found is not None and 0 < found.history.stage == milestone:
+            others.insert(0, found)
+        self._trim(others)
         if found is None or found.history.stage < history.stage:
             found = self.filter.run(_copied(history), found)
         self.recent.insert(0, found)

@@ -1,15 +1,19 @@
 """The planner at the bench: pending results, rows that it cannot explain, and ``vsoed plan``."""
 
 import json
+import math
 import warnings
 from pathlib import Path
 
+import problems
 import pytest
 import torch
 from planning import LINE, UNIT, problem_of
 from torch.distributions import Normal, Uniform
 
 import lightning_vsoed as vsoed
+from lightning_vsoed.inference import cache
+from lightning_vsoed.inference.particles import ParticleFilter
 
 SCRIPT = """
 from torch.distributions import Normal
@@ -117,3 +121,14 @@ def test_the_command_refuses_by_name(cli, args, message):
     Path("wrong.csv").write_text("x,y\n2,1.0\n2,1e30\n")
     status, out, err = cli("plan", *args)
     assert (status, out) == (2, "") and message in err
+
+
+def test_an_undo_in_a_long_history_takes_in_few_results_again_and_changes_nothing(monkeypatch):
+    problem, rows = problems.linear(horizon=50), [{"d": 0.5 + i / 100, "y": 0.1 * math.sin(i)} for i in range(36)]
+    experiment = vsoed.Planner(problem, particles=128).start(rows)
+    taken, update = [], ParticleFilter._update
+    monkeypatch.setattr(ParticleFilter, "_update", lambda *given: taken.append(given[-1].stage) or update(*given))
+    experiment.undo()
+    assert taken == [33, 34, 35]
+    monkeypatch.setattr(cache, "MILESTONE", 1000)
+    assert experiment.ask() == vsoed.Planner(problem, particles=128).start(rows[:-1]).ask()
