@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
-import scipy.special
+import torch
 
 Kind = Literal["size", "trend", "pattern", "outlier"]
 
@@ -132,13 +132,15 @@ class ResidualTests:
 
         The replicates can fail to: where a result is nearly always censored or zero, its rare other values look alike.
         """
+        from scipy.special import stdtr  # slow to import, and seldom needed
+
         columns = next(own for own in self._variables if outlier.columns[0] in own)
         squares = np.square(self._residuals[..., columns.start : columns.stop], dtype=float).sum((1, 2))
         own = float(self._residuals[0].ravel() @ self._direction(outlier)) ** 2
         if (degrees := squares[1:].mean() - 1) < 1:
             return 1.0
         statistic = math.sqrt(own * degrees / max(squares[0] - own, 1e-6))
-        return 2 * self.present[:, columns.start : columns.stop].sum() * scipy.special.stdtr(degrees, -statistic)
+        return 2 * self.present[:, columns.start : columns.stop].sum() * stdtr(degrees, -statistic)
 
     def _statistics(self) -> dict[tuple[Kind, bool], tuple[np.ndarray, Departure]]:
         """By test: its value for the results and each replicate, and where the results' is largest."""
@@ -212,7 +214,8 @@ def normal_scores(values: np.ndarray) -> np.ndarray:
     values = np.nan_to_num(values.T, nan=0.0, posinf=1e300, neginf=-1e300)
     order = values.argsort(1)
     ordered = np.take_along_axis(values, order, 1)
-    scores = scipy.special.ndtri((np.arange(2 * count - 1) + 1) / (2 * count))[_twice_mid_ranks(ordered)]
+    quantiles = torch.special.ndtri(torch.arange(1, 2 * count, dtype=torch.float64, device="cpu") / (2 * count))
+    scores = quantiles.numpy()[_twice_mid_ranks(ordered)]
     outer, outermost = count // 20, count // 100
     for sign, tail, own in ((1, ordered, scores), (-1, ordered[:, ::-1], scores[:, ::-1])):
         excess = sign * (tail[:, -outer:] - tail[:, -outer - 1, None])

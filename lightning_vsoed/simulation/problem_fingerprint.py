@@ -11,7 +11,6 @@ from typing import Annotated, Any, NamedTuple
 
 import msgspec
 import numpy as np
-import scipy.stats
 import torch
 
 from ..errors import InputError
@@ -109,7 +108,9 @@ def _prior_summaries(prior: Prior) -> dict[str, Any]:
         if all(map(math.isfinite, moments.get(names[i], [math.nan]))):
             summary["moments"] = list(moments[names[i]])
         if i and continuous[i - 1] and continuous[i] and np.ptp(draws[:, i - 1 : i + 1], axis=0).all():
-            summary["correlation"] = [names[i - 1], float(scipy.stats.spearmanr(draws[:, i - 1], draws[:, i])[0])]
+            from scipy.stats import spearmanr  # slow to import, and a deployed policy does without it
+
+            summary["correlation"] = [names[i - 1], float(spearmanr(draws[:, i - 1], draws[:, i])[0])]
         summaries[names[i]] = summary
     return summaries
 
