@@ -13,7 +13,7 @@ from ..seeding import seeded
 from .checks import Diagnosis
 from .columns import as_recorded
 from .contract import AdvisorContract, Predictive
-from .regions import Region, regions, untested
+from .regions import DesignRegion, regions, untested
 
 LEVEL = 0.05  # the share of experiments in which a right model is flagged
 NETWORK_LEVEL = 0.01  # a policy's predictive network is rough, so it is held to less
@@ -30,7 +30,7 @@ _SHORT = {
 }
 
 
-class Reading(NamedTuple):
+class CheckedColumn(NamedTuple):
     """A column that is tested: one of an observation's, or whether it took one of several labels."""
 
     name: str
@@ -64,7 +64,7 @@ class FitTests:
             self._by_reading(as_recorded(advisor.columns, history, values.numpy(), self.first))
             for values in (replicates, history.observations[0, self.first :])
         )
-        self.regions: list[Region] = []
+        self.regions: list[DesignRegion] = []
         if predictive.from_likelihood:  # a network's errors follow the design too, and would pass for the model's
             fitted = {own.name: self.replicates[..., i].mean((0, 1)) for i, own in enumerate(self.readings[:2])}
             self.regions = regions(advisor.space, history.designs[0, self.first :], fitted)
@@ -112,7 +112,7 @@ class FitTests:
         place = places[self.first + departure.place]
         return f"{place}: {self._outlier(first, departure.place, departure.columns[0])}"
 
-    def _outlier(self, reading: Reading, row: int, column: int) -> str:
+    def _outlier(self, reading: CheckedColumn, row: int, column: int) -> str:
         value, replicates = self.results[row, column], self.replicates[..., row, column]
         if reading.label is not None or reading.variable.kind == "binary":
             return (
@@ -226,12 +226,12 @@ def _wider_noise(variable: Variable) -> str:
     return "Make the noise level unknown, with a prior of its own."
 
 
-def _readings(variables: Sequence[Variable]) -> list[Reading]:
+def _readings(variables: Sequence[Variable]) -> list[CheckedColumn]:
     """Labels have no order, so each of three or more is tested as a yes or no."""
     found = []
     for column, (variable, name) in enumerate((v, name) for v in variables for name in v.columns):
         if len(variable.labels) > 2:
-            found += [Reading(f'{name} = "{x}"', variable, column, i) for i, x in enumerate(variable.labels)]
+            found += [CheckedColumn(f'{name} = "{x}"', variable, column, i) for i, x in enumerate(variable.labels)]
         else:
-            found.append(Reading(name, variable, column))
+            found.append(CheckedColumn(name, variable, column))
     return found

@@ -20,18 +20,18 @@ SAME_SETTING = 0.05  # designs within this share of every range count as one set
 WIDE_GAP = 1 / 3  # of a range
 
 
-class Region(NamedTuple):
+class DesignRegion(NamedTuple):
     rows: np.ndarray  # of bool, one for each experiment
     words: str  # such as "t is 3 to 10"
 
 
-def regions(space: DesignSpace, designs: Tensor, fitted: dict[str, np.ndarray]) -> list[Region]:
+def regions(space: DesignSpace, designs: Tensor, fitted: dict[str, np.ndarray]) -> list[DesignRegion]:
     """Stretches of each design variable and of the ``fitted`` values, and quadrants of pairs of variables."""
     labelled = {part.names[0]: choice for part, choice in space.choices if choice.labelled}
     named = {name: x.numpy() for name, x in space.named(designs, torch.float64).items()}
     numeric = [(name, x) for name, x in named.items() if name not in labelled][:MOST_VARIABLES]
     found = [
-        Region(named[name] == index, f'{name} is "{choice.values[index]}"')
+        DesignRegion(named[name] == index, f'{name} is "{choice.values[index]}"')
         for name, choice in labelled.items()
         for index in np.unique(named[name])
     ]
@@ -41,12 +41,14 @@ def regions(space: DesignSpace, designs: Tensor, fitted: dict[str, np.ndarray]) 
         found += _stretches(name, values, 8 if len(numeric) <= 2 else 4)
     halves = [_stretches(name, values, 2)[::2] for name, values in numeric[:MOST_CROSSED]]  # the lower and the upper
     for first, second in itertools.combinations(halves, 2):
-        found += [Region(a.rows & b.rows, f"{a.words} and {b.words}") for a, b in itertools.product(first, second)]
+        found += [
+            DesignRegion(a.rows & b.rows, f"{a.words} and {b.words}") for a, b in itertools.product(first, second)
+        ]
     # One row alone is an outlier and no pattern. Of regions with the same rows, the first has the plainest words.
     return list({own.rows.tobytes(): own for own in reversed(found) if np.count_nonzero(own.rows) > 1}.values())[::-1]
 
 
-def _stretches(name: str, values: np.ndarray, bins: int) -> list[Region]:
+def _stretches(name: str, values: np.ndarray, bins: int) -> list[DesignRegion]:
     """Every run of adjacent bins, where each bin holds as many distinct values."""
     distinct = np.unique(values)
     parts = np.array_split(distinct, min(bins, len(distinct)))
@@ -54,7 +56,7 @@ def _stretches(name: str, values: np.ndarray, bins: int) -> list[Region]:
     above, below = values >= np.array(lows)[:, None], values <= np.array(highs)[:, None]
     starts, ends = ([f"{x:.4g}" for x in own] for own in (lows, highs))
     return [
-        Region(above[i] & below[j], f"{name} is {starts[i]}" + f" to {ends[j]}" * (starts[i] != ends[j]))
+        DesignRegion(above[i] & below[j], f"{name} is {starts[i]}" + f" to {ends[j]}" * (starts[i] != ends[j]))
         for i, j in itertools.combinations_with_replacement(range(len(parts)), 2)
     ]
 
