@@ -168,10 +168,11 @@ class Case:
         ends = np.clip(self.law.support(), -1.5 * FURTHEST, 1.5 * FURTHEST)
         ends = np.clip(ends, self.law.ppf(1e-16), self.law.isf(1e-16))
         edges = np.unique(np.concatenate([self.law.ppf(tails), self.law.isf(tails), np.linspace(*ends, cells)]))
-        # Each cell is split in proportion to the mass that a first pass finds in it or beside it.
+        # Each cell is split by the square root of the mass that a first pass finds in it or beside it.
         joints = self._on_cells(problem, edges)[1]
-        shares = np.nan_to_num(np.exp(joints - logsumexp(joints, 1, keepdims=True))).sum(0)
-        counts = np.concatenate([[0], (1 + (np.convolve(shares, np.ones(3) / 3, "same") * cells).round()).cumsum()])
+        masses = np.nan_to_num(np.exp(joints - logsumexp(joints, 1, keepdims=True))).sum(0)
+        shares = np.sqrt(np.convolve(masses, np.ones(3), "same"))
+        counts = np.concatenate([[0], (1 + (cells * shares / shares.sum()).round()).cumsum()])
         return self._on_cells(problem, np.interp(np.arange(counts[-1] + 1), counts, edges))
 
     def _on_cells(self, problem, edges):

@@ -14,7 +14,7 @@ from ..seeding import seeded
 from .coordinates import Coordinates
 
 DRAWS = 20_000  # of the prior, whose range sets the box: about four standard deviations of a normal to each side
-WIDER = 1.5  # than that range. Much wider, and a simulator would get values that its author never thought of.
+WIDER, WIDEST = 1.5, 8.0  # times that range. Much wider, and a simulator gets values that its author never thought of.
 UNIFORM_SHARE = 0.5  # of all the factors together, so that at least half of the draws come from the prior alone
 
 
@@ -23,8 +23,12 @@ class DefensivePrior:
         self.coordinates = coordinates
         with seeded("defensive"):
             points = coordinates.from_prior(min(DRAWS, 2**22 // max(1, coordinates.size)))[0]
-        middle, (low, high) = points.median(1, keepdim=True).values, points.aminmax(dim=1, keepdim=True)
-        low, high = middle + WIDER * (low - middle), middle + WIDER * (high - middle)
+        least, lower, middle, upper, most = points.quantile(points.new_tensor([0, 0.005, 0.5, 0.995, 1]), 1, True)
+        # The ratio of the two ranges is about WIDER for a normal, whose box then leaves out 1e-9 at each end. With the
+        # cube, so does that of a Student's t with five degrees of freedom.
+        heaviness = ((most - least) / (upper - lower) / WIDER).nan_to_num(1.0).where(coordinates.smooth, 1.0)
+        wider = (WIDER * heaviness.index_fill(0, coordinates.logs, 1.0) ** 3).clamp(WIDER, WIDEST)
+        low, high = middle + wider * (least - middle), middle + wider * (most - middle)
         low, high = (low - 1).floor().where(coordinates.whole, low), (high + 1).ceil().where(coordinates.whole, high)
         bounded = (coordinates.high - coordinates.low).isfinite().index_fill(0, coordinates.logs, False)
         # A whole number stands for the unit cell around it.
