@@ -225,7 +225,9 @@ def tried(seed):
         rows = [{"x": x, "y": None if y is None else y * case.y_unit} for x, y in case.rows]
         experiment = vsoed.Planner(problem, seed=seed).start(rows)
         summary = experiment.posterior().summary()
-    outcome.warnings = summary["warnings"] + [text for text in experiment.warnings if "the particles" in text]
+    # A warning that the model fits badly, or that the posterior has left a prior's draws, excuses no wrong figure.
+    outcome.warnings = [text for text in summary["warnings"] if not text.startswith("Most of the posterior")]
+    outcome.warnings += [text for text in experiment.warnings if "the particles" in text]
     chances = np.exp(logsumexp(joints, 1) - logsumexp(joints))
     for (name, model), joint, chance in zip(summary["models"].items(), joints, chances, strict=True):
         errors, miss = summary["errors"][name], abs(model["probability"] - chance)
