@@ -26,7 +26,7 @@ from .mixture import ResultColumn
 from .placement import Focus, Placement
 from .results import Returned
 from .sampler import column_choices, draw_matrix
-from .table import read_runs, require_tabular, write_inputs
+from .table import read_runs, reads_history, require_distinct_names, write_inputs
 
 if TYPE_CHECKING:
     from ..live.experiment import Experiment
@@ -73,7 +73,6 @@ def emulate(
 
     gathered = [Gathered() for _ in problem.models]
     if runs is not None:  # a table that cannot be read is refused before any call is spent
-        require_tabular(problem)
         tables = read_runs(runs, problem, {} if calls else None)
     if calls or runs is None:
         require_count(calls, "calls", LEAST_CALLS * count * (1 if around is None else 2), limits.BATCH)
@@ -99,7 +98,12 @@ def emulate(
 def write_calls_to_run(problem: Problem, calls: int, path: StrPath, *, seed: int = 0) -> None:
     """Write the inputs of ``calls`` calls as a CSV file. With their results added, it serves as ``runs``."""
     _require_usable(problem)
-    require_tabular(problem)
+    require_distinct_names(problem)
+    require(
+        not reads_history(problem),
+        "The inputs of a simulator that reads its history cannot be written ahead, since each run needs the result "
+        "before it. Let emulate() make the calls; per_sample(executor=...) spreads them over a cluster.",
+    )
     require_count(calls, "calls", LEAST_CALLS * len(problem.models), limits.BATCH)
     require_count(seed, "seed", 0, 2**63 - 1)
     problem, inputs = problem.widened() if problem.coarse else problem, []

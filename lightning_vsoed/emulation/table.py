@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from ..errors import InputError, require
 from ..files import StrPath, write_whole
+from ..problem.model import Model
 from ..problem.problem import Problem
 from ..problem.variables import Variable, columns
 from ..tables.cells import is_missing, is_number, parse_number, tidy
@@ -19,6 +21,7 @@ from .calls import Calls
 from .results import Returned
 
 MODEL, STAGE, NUMBER = "model", "stage", "call"
+LAST = "last "  # starts the headings of the experiment before a run
 FAILED = ("nan", "inf", "-inf", "infinity", "-infinity")
 _ELEMENT = re.compile(r"(.*?)((?:\[\d+\])*)")
 
@@ -43,43 +46,40 @@ def write_inputs(path: StrPath, problem: Problem, inputs: list[dict[str, Tensor]
     write_whole(path, text.getvalue())
 
 
-def require_tabular(problem: Problem) -> None:
-    require(
-        not any("history" in model.observe_wants for model in problem.models),
-        "A table of runs cannot serve a simulator that reads its history, since each run needs the result before it. "
-        "Let emulate() make the calls; per_sample(executor=...) spreads them over a cluster.",
-    )
+def require_distinct_names(problem: Problem) -> None:
     for model in problem.models:
         shared = set(model.prior.names + model.nuisance.names) & {*problem.design.keys, *problem.context.names}
         require(not shared, f"A table needs a column for each name, but {', '.join(sorted(shared))} is used twice.")
 
 
+def reads_history(problem: Problem) -> bool:
+    return any("history" in model.observe_wants for model in problem.models)
+
+
 def read_runs(source: Any, problem: Problem, shapes: dict[str, tuple[int, ...]] | None) -> list[list[Calls]]:
-    """The batches of each model. Without the ``shapes`` of the results, every column that is no input is a result."""
+    """The batches of each model. Without the ``shapes`` of the results, every column that is no input is a result.
+
+    For a simulator that reads its history, the experiment before each run is in columns such as ``last time``.
+    """
+    require_distinct_names(problem)
     unknowns = [problem.labelled(model.prior.variables + model.nuisance.variables) for model in problem.models]
     given = [*(c for own in unknowns for c in columns(own)), *problem.design.names, *columns(_context(problem))]
     given += [MODEL] * (len(unknowns) > 1) + [STAGE] * any(model.ordered for model in problem.models)
-    wanted = columns([Variable(*pair) for pair in (shapes or {}).items()])
-    table = read_table(source, "table of runs", list(dict.fromkeys(given + wanted)))
+    if shapes is None:
+        shapes = _Cells(read_table(source, "table of runs", list(dict.fromkeys(given)))).result_shapes(problem)
+    results = problem.labelled(tuple(Variable(*pair) for pair in shapes.items()))
+    given += columns(results)
+    given += [LAST + name for name in (*problem.design.names, *columns(results)) if reads_history(problem)]
+    table = read_table(source, "table of runs", list(dict.fromkeys(given)))
     require(table.rows, f"{table.name} has no rows.")
-    reader = _Cells(table)
-    results = reader.result_variables(problem) if shapes is None else tuple(Variable(*x) for x in shapes.items())
-    results, batches = problem.labelled(results), []
+    reader, batches = _Cells(table), []
     models = [reader.label(row, MODEL, problem.model_names) if len(unknowns) > 1 else 0 for row in table.rows]
-    for index, variables in enumerate(unknowns):
-        rows = [row for row, model in zip(table.rows, models, strict=True) if model == index]
-        inputs = {
-            "number": -torch.arange(len(rows), 0, -1, dtype=torch.float64),
-            "parameters": reader.matrix(rows, variables),
-            "design": reader.designs(rows, problem),
-            "context": reader.matrix(rows, _context(problem)),
-            STAGE: reader.matrix(rows, (Variable(STAGE),) * problem.models[index].ordered).sum(1),
-        }
-        values = {v.name: reader.matrix(rows, (v,), may_fail=True).view(len(rows), 1, *v.shape) for v in results}
-        calls = Calls(inputs, {name: Returned("", {"draws": x}) for name, x in values.items()})
-        valid = torch.cat([x.flatten(1) for x in values.values()], 1).isfinite().all(1)
-        failed = Calls(calls[~valid].inputs, {}, "had no finite result in the table")
-        batches.append([batch for batch in (calls[valid], failed) if len(batch)])
+    for index, model in enumerate(problem.models):
+        rows = [row for row, own in zip(table.rows, models, strict=True) if own == index]
+        later = [row for row in rows if "history" in model.observe_wants and reader.stage(row)]
+        first = [row for row in rows if "history" not in model.observe_wants or not reader.stage(row)]
+        parts = [reader.calls(first, problem, model, results), reader.calls(later, problem, model, results, True)]
+        batches.append([batch for part in parts for batch in part if len(batch)])
     return batches
 
 
@@ -91,7 +91,7 @@ class _Cells:
         numeric = [place for place in range(len(table.heading)) if table.numeric(place)]
         self.decimal = table.decimal_mark(numeric)
 
-    def result_variables(self, problem: Problem) -> tuple[Variable, ...]:
+    def result_shapes(self, problem: Problem) -> dict[str, tuple[int, ...]]:
         """The columns that are no inputs. ``y[0]``, ``y[1]`` and so on make up an array."""
         table, inputs = self.table, {tidy(name) for name in (NUMBER, *problem.design.keys)}
         indices: dict[str, list[tuple[int, ...]]] = {}
@@ -101,6 +101,7 @@ class _Cells:
                 or not heading
                 or tidy(heading) in inputs
                 or heading.startswith("Unnamed: ")
+                or (reads_history(problem) and re.match("last[ _]", heading, re.IGNORECASE))
             ):
                 continue
             require(heading not in self.places, f'{table.name}: "{heading}" heads two columns. Keep one.')
@@ -115,19 +116,46 @@ class _Cells:
         require(
             not lacking, f"{table.name} has no column for {', '.join(lacking[:5])}. An array's columns count from 0."
         )
-        return variables
+        return {variable.name: variable.shape for variable in variables}
+
+    def calls(
+        self, rows: list[Row], problem: Problem, model: Model, results: tuple[Variable, ...], follow: bool = False
+    ) -> tuple[Calls, Calls]:
+        """Those that gave a result, and those that did not. With ``follow``, each has an experiment before it."""
+        inputs = {
+            "number": -torch.arange(len(rows), 0, -1, dtype=torch.float64),
+            "parameters": self.matrix(rows, problem.labelled(model.prior.variables + model.nuisance.variables)),
+            "design": self.designs(rows, problem),
+            "context": self.matrix(rows, _context(problem)),
+            STAGE: torch.tensor([self.stage(row) if model.ordered else 0 for row in rows], dtype=torch.float64),
+        }
+        if follow:
+            inputs["last design"] = self.designs(rows, problem, LAST)
+            for v in results:
+                last = self.matrix(rows, (replace(v, name=LAST + v.name),))
+                inputs[f"last.{v.name}"] = last.view(len(rows), *v.shape)
+        values = {v.name: self.matrix(rows, (v,), may_fail=True).view(len(rows), 1, *v.shape) for v in results}
+        calls = Calls(inputs, {name: Returned("", {"draws": x}) for name, x in values.items()})
+        valid = torch.cat([x.flatten(1) for x in values.values()], 1).isfinite().all(1)
+        return calls[valid], Calls(calls[~valid].inputs, {}, "had no finite result in the table")
+
+    def stage(self, row: Row) -> int:
+        stage = self._value(row, STAGE, Variable(STAGE))
+        if stage < 0 or stage != int(stage):
+            raise self._error(row, STAGE, "which is not the number of earlier experiments: 0, 1, 2 and so on")
+        return int(stage)
 
     def matrix(self, rows: list[Row], variables: tuple[Variable, ...], may_fail: bool = False) -> Tensor:
         """``[rows, columns]``. With ``may_fail``, a missing value is NaN."""
         found = [[self._value(row, name, v, may_fail) for v in variables for name in v.columns] for row in rows]
         return torch.tensor(found, dtype=torch.float64).view(len(rows), len(columns(variables)))
 
-    def designs(self, rows: list[Row], problem: Problem) -> Tensor:
+    def designs(self, rows: list[Row], problem: Problem, prefix: str = "") -> Tensor:
         labels = {part.names[0]: choice.values for part, choice in problem.design.choices if choice.labelled}
         indices = {name: {tidy(str(x)): i for i, x in enumerate(own)} for name, own in labels.items()}
         found = [
             [
-                self._index(row, x, indices[x]) if x in labels else self._value(row, x, Variable(x))
+                self._index(row, prefix + x, indices[x]) if x in labels else self._value(row, prefix + x, Variable(x))
                 for x in problem.design.names
             ]
             for row in rows
