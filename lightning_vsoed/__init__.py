@@ -22,7 +22,7 @@ _HOMES = {
     "problem.times": ("Times",),
     "simulation.adapters": ("from_numpy", "per_sample"),
     "simulation.checker": ("check",),
-    "simulation.surrogate": ("Surrogate",),
+    "emulation.surrogate": ("Surrogate",),
     "live.advisor": ("Advisor",),
     "emulation.emulate": ("emulate", "write_calls_to_run"),
     "emulation.emulated": ("EmulatedProblem",),
@@ -113,6 +113,7 @@ if TYPE_CHECKING:
     from .advisors.protocol import Protocol
     from .emulation.emulate import emulate, write_calls_to_run
     from .emulation.emulated import EmulatedProblem
+    from .emulation.surrogate import Surrogate
     from .errors import InputError, SimulationError, TrainingError, VsOEDWarning
     from .evaluation import plots
     from .evaluation.metrics import ContrastiveBounds, VariationalBound
@@ -133,7 +134,6 @@ if TYPE_CHECKING:
     from .problem.times import Times
     from .simulation.adapters import from_numpy, per_sample
     from .simulation.checker import check
-    from .simulation.surrogate import Surrogate
     from .training.callbacks import ContrastiveEvaluation, EtaSchedule, ExplorationDecay
     from .training.data import TrajectoryDataModule
     from .training.module import VsOEDModule

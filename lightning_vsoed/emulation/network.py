@@ -22,11 +22,12 @@ class NetworkEnsemble(nn.Module):
     def __init__(self, linear: Tensor, gain: Tensor, hidden: Sequence[int]) -> None:
         super().__init__()
         members, outputs, inputs = *linear.shape[:2], linear.shape[2] - 1
-        self.linear, self.gain = linear, gain
-        pairs = list(itertools.pairwise([inputs, *hidden]))
+        self.linear, self.gain = nn.Buffer(linear), nn.Buffer(gain)
+        widths = [inputs, *hidden]
+        pairs = list(itertools.pairwise(widths))
         weights = [torch.randn(members, after, before) / before**0.5 for before, after in pairs]
         biases = [0.5 * torch.randn(members, after, 1) for _, after in pairs]
-        self.weights = nn.ParameterList([*weights, 0.01 * torch.randn(members, outputs, hidden[-1] + inputs)])
+        self.weights = nn.ParameterList([*weights, 0.01 * torch.randn(members, outputs, widths[-1] + inputs)])
         self.biases = nn.ParameterList([*biases, torch.zeros(members, outputs, 1)])
 
     def __len__(self) -> int:

@@ -266,7 +266,11 @@ def test_users_names_stay_text_in_the_report():
     assert [attributes["src"][:10] for tag, attributes in tags if tag == "img"] == ["data:image"] * 7
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+#: Those that take minutes as their argument. The emulator's tests run the others.
+TIMED_EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if "vsoed.emulate(" not in path.read_text("utf-8")]
+
+
+@pytest.mark.parametrize("script", TIMED_EXAMPLES, ids=lambda path: path.name)
 def test_an_example_runs_to_its_posterior(script):
     result = subprocess.run([sys.executable, script, "0.02"], capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr

@@ -1,6 +1,8 @@
-"""A network that stands in for a slow solver, fitted to a bank of its runs."""
+"""A network that stands in for one slow part of a simulator, fitted to a bank of its runs.
 
-import itertools
+It is the emulator's network, for a user who writes the rest of ``observe`` by hand.
+"""
+
 import math
 import sys
 from collections.abc import Mapping, Sequence
@@ -19,9 +21,10 @@ from ..files import StrPath, write_whole
 from ..numerics.fitting import minimize
 from ..problem.model import Bank, Model
 from ..seeding import seeded
-from .bank import BankStore
-from .fingerprint import digest
-from .probe import coarse_outcome
+from ..simulation.bank import BankStore
+from ..simulation.fingerprint import digest
+from ..simulation.probe import coarse_outcome
+from .network import NetworkEnsemble
 
 BATCH = 512
 
@@ -49,10 +52,10 @@ class Surrogate(nn.Module):
     ) -> None:
         super().__init__()
         self.inputs, self.shape = list(inputs), tuple(shape)
-        sizes = [width, *hidden, math.prod(shape)]
-        layers = [m for i, o in itertools.pairwise(sizes) for m in (nn.Linear(i, o), nn.SiLU())]
-        self.network = nn.Sequential(*layers[:-1])
-        for name, size in (("shift", (width,)), ("scale", (width,)), ("output", (2, sizes[-1])), ("held_out", (2,))):
+        outputs = math.prod(shape)
+        self.network = NetworkEnsemble(torch.zeros(1, outputs, width + 1), torch.ones(1, outputs, 1), hidden)
+        self.register_load_state_dict_pre_hook(_upgrade_weights)
+        for name, size in (("shift", (width,)), ("scale", (width,)), ("output", (2, outputs)), ("held_out", (2,))):
             self.register_buffer(name, torch.ones(size, dtype=dtype))
 
     @property
@@ -71,7 +74,8 @@ class Surrogate(nn.Module):
         return self._predict(x).reshape(len(x), *self.shape)
 
     def _predict(self, x: Tensor) -> Tensor:
-        return self.output[0] + self.output[1] * self.network(((x - self.shift) / self.scale).float())
+        standardized = ((x - self.shift) / self.scale).float()
+        return self.output[0] + self.output[1] * self.network(standardized.T[None])[0].T
 
     @classmethod
     def fit(
@@ -112,7 +116,7 @@ class Surrogate(nn.Module):
             surrogate = cls(inputs, x.shape[1], y.shape[1:], hidden, dtype)
             try:
                 surrogate.load_state_dict(safetensors.torch.load(path.read_bytes()))
-            except (FileNotFoundError, SafetensorError, RuntimeError):  # the file is only a cache, so fit again
+            except (FileNotFoundError, SafetensorError, RuntimeError, KeyError):  # the file is only a cache, so fit again
                 given, wanted = _examples(store, "train", inputs, output, points)
                 surrogate._train(given.to(dtype), wanted.to(dtype), steps, output)
                 with torch.no_grad():
@@ -134,6 +138,18 @@ class Surrogate(nn.Module):
             return ((self._predict(x[rows]) - y[rows]) / self.output[1]).square().mean()
 
         minimize(self.parameters(), loss, steps, warmup=200, beta2=0.99, max_norm=0.3, label=f"Fitting {name}")
+
+
+def _upgrade_weights(surrogate: Surrogate, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Earlier releases saved a plain perceptron, which is this network with no path from its inputs to its output."""
+    name, network = f"{prefix}network", surrogate.network
+    if f"{name}.0.weight" not in state:
+        return
+    state[f"{name}.linear"], state[f"{name}.gain"] = torch.zeros_like(network.linear), torch.ones_like(network.gain)
+    for i, own in enumerate(network.weights):
+        weight, bias = state.pop(f"{name}.{2 * i}.weight"), state.pop(f"{name}.{2 * i}.bias")
+        state[f"{name}.weights.{i}"] = nn.functional.pad(weight, (0, own.shape[-1] - weight.shape[-1]))[None]
+        state[f"{name}.biases.{i}"] = bias[None, :, None]
 
 
 def _examples(store: BankStore, split: str, inputs: Sequence[str], output: str, points: bool) -> tuple[Tensor, Tensor]:
