@@ -15,7 +15,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..problem.variables import Named
+from ..problem.model import Model
+from ..problem.problem import Problem
+from ..problem.variables import Named, unpack
 from .results import Returned, joined
 
 SYNC_SECONDS = 1.0  # a power cut loses at most the calls of so long
@@ -54,6 +56,27 @@ def concatenated(parts: list[Calls]) -> Calls:
 
     inputs = {name: torch.cat([filled(part, name) for part in parts]) for name in shapes}
     return Calls(inputs, {name: joined([part.results[name] for part in parts]) for name in parts[0].results})
+
+
+def arguments_of(problem: Problem, model: Model, inputs: Named) -> tuple[Named, Named, Named, Named]:
+    """The parameters, the design, the context and the last experiment of some calls, as ``observe`` gets them."""
+    dtypes = model.prior.dtypes | model.nuisance.dtypes
+    p = unpack(model.prior.variables + model.nuisance.variables, inputs["parameters"])
+    context = unpack(problem.context.variables, inputs["context"])
+    whole = {name for name, dtype in problem.context.dtypes.items() if not dtype.is_floating_point}
+    last = {name.removeprefix("last."): x.to(model.dtype) for name, x in inputs.items() if name.startswith("last.")}
+    if "last design" in inputs:
+        first = inputs["last design"][:, 0].isnan()
+        named = problem.design.named(inputs["last design"].nan_to_num(), model.dtype)
+        last |= {
+            name: x.to(model.dtype).masked_fill(first, torch.nan) if first.any() else x for name, x in named.items()
+        }
+    return (
+        {name: x.to(dtypes[name], copy=True) for name, x in p.items()},
+        problem.design.named(inputs["design"].clone(), model.dtype),
+        {name: x.to(torch.long if name in whole else model.dtype, copy=True) for name, x in context.items()},
+        last,
+    )
 
 
 class CallFile:

@@ -13,6 +13,7 @@ from ..problem.model import Model
 from ..problem.problem import Problem
 from ..problem.spaces import Interval
 from ..problem.variables import Named, pack, unpack
+from .calls import arguments_of
 from .scales import LINEAR, Scale, even_scale
 
 MOST_LEVELS = 32  # of a label that gets an indicator for each value
@@ -62,6 +63,13 @@ def named_inputs(
     groups = {"p": _in_order(model, p), "design": design, "context": context, "last": last}
     inputs = {f"{group}.{name}": x for group, values in groups.items() for name, x in values.items()}
     return inputs if stage is None else inputs | {"stage": stage}
+
+
+def inputs_of(problem: Problem, model: Model, call_inputs: Named) -> Named:
+    """The same from the inputs that ``Calls`` holds."""
+    p, design, context, last = arguments_of(problem, model, call_inputs)
+    stage = call_inputs["stage"] if model.ordered else None
+    return named_inputs(model, p, design, context if "context" in model.observe_wants else {}, stage, last)
 
 
 def feature_matrix(features: tuple[Feature, ...], inputs: Named) -> Tensor:

@@ -9,19 +9,21 @@ import torch
 from torch import Tensor
 
 from ..numerics.fitting import minimize
+from ..problem.distributions import draw_seed
 from ..problem.variables import Named
+from ..seeding import torch_seeded
 from .calls import select
 from .heads import Head
 from .mixture import MixtureForm, ResultColumn
 from .network import NetworkEnsemble
 from .results import Returned
-from .sampler import SamplerHead, richer_forms
+from .sampler import SamplerHead, column_choices, draw_matrix, richer_forms
 from .solver import SolverHead, scale_choices
 
 SAMPLER_LAYERS, SOLVER_LAYERS = (32, 32), (40, 40, 40)  # a solver's results have no noise to hide the network's error
 BATCH, RATE = 256, 2e-2
-#: Steps for 20,000 calls: to choose the scales, the form and the penalty, and for the final fits.
-STEPS = {"scale": 500, "form": 1200, "penalty": 3000, "sampler": 3000, "solver": 7000}
+#: Steps for 20,000 calls: to guide the calls, to choose the scales, the form and the penalty, and for the final fits.
+STEPS = {"rough": 1200, "scale": 500, "form": 1200, "penalty": 3000, "sampler": 3000, "solver": 7000}
 #: The precisions of a normal prior on the weights that a sampler's pilot tries. Short fits need less of one.
 PRECISIONS, SHORT_PRECISION = (0.3, 1.2, 5.0, 20.0), 1.0
 REPLICATES = 4  # networks fitted to random halves of the calls, whose spread is the emulator's error
@@ -85,6 +87,18 @@ def fit_sampler(
     return chosen.head, _final(networks, chosen.head, examples, "sampler", PRECISIONS[chosen.member], label)
 
 
+def rough_fit(examples: Examples) -> tuple[SamplerHead, list[Tensor]]:
+    """One short fit of independent normals and categories to the draws of any simulator, and its layers."""
+    choices = [column_choices(values, 0) for values in draw_matrix(examples.results).flatten(0, 1).T]
+    heads = [SamplerHead((), False, MixtureForm(tuple(own))) for own in _alternatives(choices)]
+    networks = _started(heads, SAMPLER_LAYERS, examples)
+    _train(networks, heads, examples, "rough", [SHORT_PRECISION] * len(heads))
+    pairs = zip(heads, networks.predict(examples.x), strict=True)
+    losses = torch.stack([head.loss(x, head.targets(examples.results)[..., 0, :]).mean() for head, x in pairs])
+    best = int(losses.nan_to_num(math.inf).argmin())
+    return heads[best], networks.layers(best)
+
+
 def fit_solver(head: SolverHead, examples: Examples, label: str | None) -> tuple[SolverHead, NetworkEnsemble]:
     """As :func:`fit_sampler`."""
     train, validation = examples.split(min(MOST_VALIDATION, round(VALIDATION * len(examples))))
@@ -135,6 +149,14 @@ def _final(
     count = len(examples)
     halves = [torch.randperm(count)[: count // 2][torch.arange(count) % (count // 2)] for _ in range(REPLICATES)]
     rows = torch.stack([torch.arange(count), *halves])
+    # The penalty pulls towards the linear model, whose own error the replicates would miss if they all shared it.
+    targets, seed = head.targets(examples.results), draw_seed()
+    with torch.no_grad():
+        linear = []
+        for own in rows:
+            with torch_seeded(seed):
+                linear.append(head.start(examples.x[:, own], targets[..., own])[0])
+        networks.linear += torch.stack(linear) - linear[0]
     # The same prior weighs twice as much against half of the calls.
     _train(networks, [head], examples, purpose, [precision] + [2 * precision] * REPLICATES, rows, label)
     return networks

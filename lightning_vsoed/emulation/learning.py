@@ -6,10 +6,10 @@ from ..errors import require
 from ..problem.model import Model
 from ..problem.precision import coarse
 from ..problem.problem import Problem
-from ..problem.variables import Named, width
+from ..problem.variables import width
 from .accuracy import ModelAccuracy
 from .calls import Calls
-from .features import choose_features, feature_matrix, named_inputs
+from .features import choose_features, feature_matrix, inputs_of
 from .fitting import Examples, fit_sampler, fit_solver
 from .heads import Head, ResultName
 from .likelihood import LearnedLikelihood, LikelihoodSpec
@@ -17,7 +17,6 @@ from .limits import limit_rules
 from .mixture import MixtureForm, ResultColumn
 from .network import NetworkEnsemble
 from .results import FAMILIES
-from .running import arguments_of
 from .sampler import SamplerHead
 from .scales import Scale
 from .solver import SolverHead, solver_head
@@ -27,17 +26,11 @@ from .validation import measure
 HELD_OUT, MOST_HELD_OUT = 0.1, 2000  # the share and the number of calls that measure the accuracy
 
 
-def inputs_of(problem: Problem, model: Model, calls: Calls) -> Named:
-    p, design, context, last = arguments_of(problem, model, calls.inputs)
-    stage = calls.inputs["stage"] if model.ordered else None
-    return named_inputs(model, p, design, context if "context" in model.observe_wants else {}, stage, last)
-
-
 def fit_likelihood(
     problem: Problem, model: Model, calls: Calls, choices: list[list[ResultColumn]], label: str | None
 ) -> tuple[LearnedLikelihood, ModelAccuracy]:
     """Learn from ``calls``, some of which are held out. ``choices`` describe the columns of sampled results."""
-    inputs = inputs_of(problem, model, calls)
+    inputs = inputs_of(problem, model, calls.inputs)
     features = choose_features(problem, model, inputs)
     examples = Examples(inputs, feature_matrix(features, inputs), calls.results)
     train, test = examples.split(min(MOST_HELD_OUT, max(8, round(HELD_OUT * len(examples)))))

@@ -1,5 +1,6 @@
 """Spending a budget of calls on one model's simulator. No row reaches the simulator without being counted."""
 
+import itertools
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -10,14 +11,13 @@ from torch import Tensor
 
 from ..errors import SimulationError, VsOEDWarning, require
 from ..problem.distributions import draw_seed, unvalidated
-from ..problem.model import Model
-from ..problem.problem import Problem
-from ..problem.variables import Named, unpack
+from ..problem.variables import Named
 from ..seeding import seeded
 from ..simulation.adapters import PerSample
 from ..simulation.outputs import outcomes
 from ..simulation.worker import Failure, attempt
-from .calls import CallFile, Calls, concatenated, select
+from .calls import CallFile, Calls, arguments_of, concatenated, select
+from .guidance import guided_inputs, round_start
 from .limits import as_recorded, uncensored
 from .placement import Placement
 from .results import Returned
@@ -26,27 +26,6 @@ FIRST = 7  # calls in the first batch: an odd size, so that no other axis is tak
 HOPELESS = 24  # if so many calls all fail, the simulator is broken
 LARGEST_BATCH = 1024
 RAISED_TOGETHER = "was in a batch that "  # starts the failure of calls that need not all be at fault
-
-
-def arguments_of(problem: Problem, model: Model, inputs: Named) -> tuple[Named, Named, Named, Named]:
-    """The parameters, the design, the context and the last experiment of some calls, as ``observe`` gets them."""
-    dtypes = model.prior.dtypes | model.nuisance.dtypes
-    p = unpack(model.prior.variables + model.nuisance.variables, inputs["parameters"])
-    context = unpack(problem.context.variables, inputs["context"])
-    whole = {name for name, dtype in problem.context.dtypes.items() if not dtype.is_floating_point}
-    last = {name.removeprefix("last."): x.to(model.dtype) for name, x in inputs.items() if name.startswith("last.")}
-    if "last design" in inputs:
-        first = inputs["last design"][:, 0].isnan()
-        named = problem.design.named(inputs["last design"].nan_to_num(), model.dtype)
-        last |= {
-            name: x.to(model.dtype).masked_fill(first, torch.nan) if first.any() else x for name, x in named.items()
-        }
-    return (
-        {name: x.to(dtypes[name], copy=True) for name, x in p.items()},
-        problem.design.named(inputs["design"].clone(), model.dtype),
-        {name: x.to(torch.long if name in whole else model.dtype, copy=True) for name, x in context.items()},
-        last,
-    )
 
 
 class Runner:
@@ -80,8 +59,9 @@ class Runner:
         todo = sorted(set(range(budget - checked)) - self.file.numbers)
         if self.model.ordered:
             self._run_in_stages(todo)
-        elif todo:
-            self._run(self.placement.inputs(todo))
+        else:
+            for _, numbers in itertools.groupby(todo, round_start):
+                self._run(guided_inputs(self.placement, list(numbers), self.file.batches))
         kept = [batch[batch.inputs["number"] < budget - checked] for batch in self.file.batches]
         return sorted(filter(len, kept), key=lambda batch: float(batch.inputs["number"][0]))
 

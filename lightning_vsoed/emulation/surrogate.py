@@ -116,7 +116,12 @@ class Surrogate(nn.Module):
             surrogate = cls(inputs, x.shape[1], y.shape[1:], hidden, dtype)
             try:
                 surrogate.load_state_dict(safetensors.torch.load(path.read_bytes()))
-            except (FileNotFoundError, SafetensorError, RuntimeError, KeyError):  # the file is only a cache, so fit again
+            except (
+                FileNotFoundError,
+                SafetensorError,
+                RuntimeError,
+                KeyError,
+            ):  # only a cache, so fit again
                 given, wanted = _examples(store, "train", inputs, output, points)
                 surrogate._train(given.to(dtype), wanted.to(dtype), steps, output)
                 with torch.no_grad():

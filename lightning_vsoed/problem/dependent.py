@@ -20,7 +20,8 @@ class JointResults(Distribution):
 
     def __init__(self, rows: int, columns: int) -> None:
         super().__init__(torch.Size([rows]), torch.Size([columns]), validate_args=False)
-        self._draw = torch.empty(0)
+        # A tensor among the attributes would be taken for one of the distribution's arguments.
+        self._last_draw: dict[torch.Size, Tensor] = {}
         self._served: set[int] = set()
 
     def marginal_cdf(self, column: int, value: Tensor) -> Tensor:
@@ -28,10 +29,10 @@ class JointResults(Distribution):
 
     def part_of_draw(self, start: int, stop: int, shape: torch.Size) -> Tensor:
         """Some columns of a draw. Marginals that are sampled in turn, once each, get parts of the same draw."""
-        if start in self._served or self._draw.shape != self._extended_shape(shape):
-            self._draw, self._served = self.sample(shape), set()
+        if start in self._served or shape not in self._last_draw:
+            self._last_draw, self._served = {shape: self.sample(shape)}, set()
         self._served.add(start)
-        return self._draw[..., start:stop]
+        return self._last_draw[shape][..., start:stop]
 
 
 class Marginal(Distribution):

@@ -267,7 +267,9 @@ def test_users_names_stay_text_in_the_report():
 
 
 #: Those that take minutes as their argument. The emulator's tests run the others.
-TIMED_EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if "vsoed.emulate(" not in path.read_text("utf-8")]
+TIMED_EXAMPLES = [
+    path for path in sorted(ROOT.glob("examples/*.py")) if "vsoed.emulate(" not in path.read_text("utf-8")
+]
 
 
 @pytest.mark.parametrize("script", TIMED_EXAMPLES, ids=lambda path: path.name)

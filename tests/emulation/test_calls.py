@@ -13,7 +13,10 @@ from scipy import stats
 from torch.distributions import Dirichlet, LogNormal, Normal, Uniform
 
 import lightning_vsoed as vsoed
+from lightning_vsoed.emulation.calls import Calls
+from lightning_vsoed.emulation.guidance import guided_inputs, optimal_weights
 from lightning_vsoed.emulation.placement import Placement
+from lightning_vsoed.emulation.results import Returned
 
 pytestmark = [pytest.mark.usefixtures("no_fit"), pytest.mark.filterwarnings("ignore:The emulator's")]
 
@@ -171,6 +174,25 @@ def test_calls_cover_the_tails_of_any_prior_and_keep_to_the_constraints():
     assert 1.2 < b.log().std() < 1.4 and 1.05 < v.std() < 1.4 and 100 < a.abs().max() < 1e4
     assert w.sum(1).allclose(torch.ones(2000).double()) and wide.design.first_fault(inputs["design"][:, None]) is None
     assert inputs["design"][:, 2].mean() == pytest.approx(0.5, abs=0.01)
+
+
+def test_later_calls_go_to_the_informative_designs_alike_under_every_budget(effort):
+    effort(1)
+    narrow = problem(lambda p, design: {"y": Normal(p["a"] * (-(((design["x"] - 0.3) / 0.08) ** 2)).exp(), 0.1)})
+    placement = Placement(narrow, narrow.models[0], (0,))
+    first = placement.inputs(list(range(512)))
+    law = narrow.models[0].observe({"a": first["parameters"][:, 0]}, {"x": first["design"][:, 0]})["y"]
+    calls = [Calls(first, {"y": Returned.of(law.sample())})]
+    later, fewer = (guided_inputs(placement, list(range(512, end)), calls)["design"] for end in (1024, 600))
+    near = [float(((x - 0.3).abs() < 0.05).double().mean()) for x in (first["design"], later)]
+    assert near[0] < 0.1 and 0.4 < near[1] < 0.65 and later[:88].equal(fewer)
+
+
+def test_the_weights_of_designs_tend_to_the_d_optimal_ones():
+    """For a quadratic on [-1, 1] those are a third each at -1, 0 and 1."""
+    terms = torch.linspace(-1, 1, 5).double()[:, None] ** torch.arange(3)
+    weights = optimal_weights(1e4 * (terms[:, :, None] * terms[:, None])[None])[0]
+    assert weights.tolist() == pytest.approx([1 / 3, 0, 1 / 3, 0, 1 / 3], abs=0.1)
 
 
 def test_around_spends_its_calls_at_the_posterior_and_keeps_the_prior_and_the_earlier_calls():

@@ -19,7 +19,7 @@ def short_and_seeded(effort):
         yield
 
 
-def emulate(observe, calls=2000, horizon=5, prior=PRIOR, design=DESIGN, **more):
+def emulate(observe, calls=1000, horizon=5, prior=PRIOR, design=DESIGN, **more):
     problem = vsoed.Problem(vsoed.Model(observe, prior), design, horizon, **more)
     return vsoed.emulate(problem, calls, progress=False)
 
@@ -46,8 +46,9 @@ LAWS = {
 
 
 @pytest.mark.parametrize("kind", LAWS)
-def test_a_samplers_law_is_learned_on_a_scale_that_it_finds(kind):
-    fast, (p, design) = emulate(lambda p, design: draws(LAWS[kind](p, design))), inputs()
+def test_a_samplers_law_is_learned_on_a_scale_that_it_finds(kind, effort):
+    effort(0.2)
+    fast, (p, design) = emulate(lambda p, design: draws(LAWS[kind](p, design)), 2000), inputs()
     learned = fast.models[0].observe(p, design)
     # A density that does not integrate to one could give a divergence below zero.
     assert -0.005 < divergence(LAWS[kind](p, design), learned) < 0.03
@@ -88,19 +89,21 @@ def test_a_solvers_reported_error_is_its_true_error_and_widens_its_noise():
     assert ((learned.mean - true.mean).abs() < 2 * learned.stddev).float().mean() > 0.95
 
 
-def test_an_error_that_repeats_does_not_average_out():
-    """With 200 calls the emulator's mean is off by more than the mean of 200 results is."""
-    fast = emulate(lambda p, design: {"y": p["a"] + torch.randn_like(p["a"])}, 200, horizon=200)
-    truth = torch.randn(100)
-    results = (truth[:, None] + torch.randn(100, 200))[..., None]
-    sample = vsoed.Planner(fast, particles=256).posterior(torch.ones(100, 200, 1), results).sample(400)[..., 0]
-    assert sample.std(0).mean() > 1.5 * 200**-0.5
-    assert (((sample < truth).float().mean(0) - 0.5).abs() < 0.45).float().mean() > 0.8
+def test_a_samplers_error_is_carried_at_its_true_size_for_the_horizon(effort):
+    """The mean of 200 results has the variance 1/200 plus the emulator's squared error, which does not average out."""
+    effort(0.05)
+    problem = vsoed.Problem(vsoed.Model(lambda p, design: {"y": p["a"] + torch.randn_like(p["a"])}, PRIOR), DESIGN, 200)
+    (p, design), ratios = inputs(), []
+    for seed in range(5):
+        learned = vsoed.emulate(problem, 200, seed=seed, progress=False).models[0].observe(p, design)["y"]
+        assert learned.variance.mean() > 2
+        ratios.append((((learned.mean - p["a"]).square() + 1 / 200) / (learned.variance / 200)).mean())
+    assert 0.4 < torch.stack(ratios).mean() < 1.8
 
 
 def test_the_reported_posterior_integrates_over_the_emulators_error():
     fast = emulate(lambda p, design: {"y": Bernoulli(logits=2 * p["a"] * design["x"]).sample()}, 300, horizon=60)
-    model, results = fast.models[0], [1] * 45 + [0] * 15
+    model, results = fast.models[0], [1, 1, 0, 1] * 15
     assert fast.accuracy.models[0].carried_as == "nuisance"
     p = model.sample(100_000)
     yes = model.observe(p, {"x": torch.ones(100_000)})["y"].probs
@@ -134,10 +137,12 @@ def test_models_nuisances_context_candidates_constraints_and_predictions_carry_o
     while (asked := experiment.ask()) is not None:
         assert asked["x"] + asked["z"] <= 1 + 1e-6
         experiment.tell({"y": -1.5 * asked["x"] + 3 + "pqrs".index(asked["item"]) / 4 + asked["z"]})
-    found, exact = (x.posterior() for x in (experiment, vsoed.Planner(problem).start(experiment.history, context={"age": 30})))
+    found, exact = (
+        x.posterior() for x in (experiment, vsoed.Planner(problem).start(experiment.history, context={"age": 30}))
+    )
     assert found.model_probabilities[1] > 0.99
     for statistic in (torch.mean, torch.std):
-        assert statistic(found.predict(4000, "down")) == pytest.approx(statistic(exact.predict(4000, "down")), abs=0.06)
+        assert abs(statistic(found.predict(4000, "down")) - statistic(exact.predict(4000, "down"))) < 0.06
 
 
 def stepping(p, design, stage, history):
@@ -160,11 +165,13 @@ def test_a_dependence_on_the_last_result_carries_over(from_table):
 
 
 @pytest.mark.parametrize("kind", ["solver", "sampler"])
-def test_a_detection_limit_carries_over(kind):
+def test_a_detection_limit_carries_over(kind, effort):
+    effort(0.3 if kind == "sampler" else 0.05)
+
     def observe(p, design):
         return {"y": vsoed.Censored(Normal(p["a"] * design["x"], 0.3), below=-0.5)}
 
-    fast = emulate(observe if kind == "solver" else lambda p, design: draws(observe(p, design)))
+    fast = emulate(observe if kind == "solver" else lambda p, design: draws(observe(p, design)), 4000)
     exact = vsoed.Problem(vsoed.Model(observe, PRIOR), DESIGN, 5)
     history = [{"x": 1.0, "y": "<-0.5" if kind == "solver" else -0.5}] * 2 + [{"x": 0.3, "y": -0.2}]
     found, true = (vsoed.Planner(x).start(history).posterior().summary()["parameters"]["a"] for x in (fast, exact))
