@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution, Normal, constraints
 
-from ..problem.dependent import Marginal
+from ..problem.dependent import JointPart
 from ..problem.variables import Named
 from .heads import Head, ResultName
 from .mixture import LearnedResults, MixtureForm, ResultColumn
@@ -85,7 +85,7 @@ class SamplerHead(Head):
             if all(found is not None for found in plain.values()):
                 return plain
         joint = LearnedResults(form, law, self.dtype)
-        return {own.name: Marginal(joint, at.start, own.shape, self._support(own, at)) for own, at in places.items()}
+        return {own.name: JointPart(joint, at.start, own.shape, self._support(own, at)) for own, at in places.items()}
 
     def _plain(self, law: Any, own: ResultName, places: range) -> Any:
         form, columns = self.form, [self.form.columns[i] for i in places]

@@ -22,7 +22,7 @@ from torch.distributions import (
 
 from ..numerics.densities import COUNTS, log_density, log_mass
 from ..numerics.transforms import HALF_LOG_2PI
-from ..problem.dependent import JointResults, Marginal
+from ..problem.dependent import JointPart, JointResults
 from ..problem.distributions import bounds_of, support_of
 from .coupling import coupled_sample, even_normals
 
@@ -72,7 +72,7 @@ def joint_distribution(outputs: Sequence[Output], groups: int, count: int) -> Ob
     """The distribution of independent outputs side by side."""
     plain = []
     for distribution, *rest in outputs:
-        if isinstance(distribution, Marginal):  # the first of those that share a distribution stands for them all
+        if isinstance(distribution, JointPart):  # the first of those that share a distribution stands for them all
             if not distribution.start:
                 plain.append(Output(distribution.joint, tuple(distribution.joint.event_shape), rest[1]))  # type: ignore[arg-type]
             continue

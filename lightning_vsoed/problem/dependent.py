@@ -1,7 +1,7 @@
 """Observations under several names that depend on each other, such as a choice and its response time.
 
 ``observe`` returns one distribution for each name, and their product is the likelihood. Where that does not hold, it
-returns the :class:`Marginal` of a :class:`JointResults` for each, next to each other and in the order of the columns.
+returns the :class:`JointPart` of a :class:`JointResults` for each, next to each other and in the order of the columns.
 """
 
 import math
@@ -28,14 +28,14 @@ class JointResults(Distribution):
         raise NotImplementedError
 
     def part_of_draw(self, start: int, stop: int, shape: torch.Size) -> Tensor:
-        """Some columns of a draw. Marginals that are sampled in turn, once each, get parts of the same draw."""
+        """Some columns of a draw. Parts that are sampled in turn, once each, get parts of the same draw."""
         if start in self._served or shape not in self._last_draw:
             self._last_draw, self._served = {shape: self.sample(shape)}, set()
         self._served.add(start)
         return self._last_draw[shape][..., start:stop]
 
 
-class Marginal(Distribution):
+class JointPart(Distribution):
     """The columns of ``joint`` from ``start`` on that make up one observation of ``shape``."""
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
