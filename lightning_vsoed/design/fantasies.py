@@ -82,7 +82,7 @@ def with_fantasies(particles: Particles, history: History) -> tuple[Particles, i
     history = Truths(particles, fantasies).filled(repeated(history, fantasies), 0 if reads else told)
     if fantasies > 1:
         rows = torch.arange(len(particles.history)).repeat_interleave(fantasies)
-        clouds = [cloud.resampled(min(FANTASY_PARTICLES, particles.filter.count))[rows] for cloud in particles.sets]
+        sets = [own.resampled(min(FANTASY_PARTICLES, particles.filter.count))[rows] for own in particles.sets]
         known = torch.cat([particles.history.observations[rows], history.observations[:, told:]], 1)
-        particles = particles.filter.absorb(replace(history, observations=known), clouds, told)
+        particles = particles.filter.absorb(replace(history, observations=known), sets, told)
     return replace(particles, history=history), fantasies
