@@ -41,6 +41,7 @@ _HOMES = {
     "training.module": ("VsOEDModule",),
     "training.run_files": ("RunFiles",),
     "training.signals": ("GracefulStop",),
+    "workflows.sample_size": ("sample_size",),
     "workflows.train": ("train",),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
@@ -87,6 +88,7 @@ __all__ = [
     "optimize_protocol",
     "per_sample",
     "plots",
+    "sample_size",
     "score",
     "train",
     "write_calls_to_run",
@@ -141,4 +143,5 @@ if TYPE_CHECKING:
     from .training.signals import GracefulStop
     from .workflows.evaluate import evaluate
     from .workflows.optimize import optimize_protocol
+    from .workflows.sample_size import sample_size
     from .workflows.train import train

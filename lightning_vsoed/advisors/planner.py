@@ -75,7 +75,7 @@ class Planner(Advisor):
     """
 
     kind = "planner"
-    plans_ahead = True
+    plans_ahead = replans = True
     greedy = False  # whether it counts the next result alone, even where moves can be prepared: for the baseline
 
     def __init__(
@@ -118,7 +118,7 @@ class Planner(Advisor):
         """The same planner for another number of experiments."""
         require_count(horizon, "horizon", 1, limits.HORIZON)
         other = copy.copy(self)
-        Advisor.__init__(other, replace(self.spec, horizon=int(horizon)))
+        Advisor.__init__(other, replace(self.spec, horizon=int(horizon), batch=min(self.spec.batch, int(horizon))))
         return other
 
     def design(self, designs: Any, observations: Any, context: Any = None) -> Any:

@@ -2,9 +2,10 @@
 
 import csv
 import io
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +46,7 @@ class Protocol(Advisor):
 
     kind = "protocol"
     plans_ahead = True
+    adapts, users_own = False, True
 
     def __init__(
         self, problem: Problem, table: Any, *, goal: Goal | Mapping[str, float] | None = None, name: str | None = None
@@ -62,6 +64,8 @@ class Protocol(Advisor):
         self.checks: tuple[int, ...] = ()
         #: The results that it was planned after, if any. Its first rows are their designs.
         self.known: History | None = None
+        #: The search that found it, if that can find one for another horizon.
+        self.search: Callable[[Problem], Protocol] | None = None
 
     @property
     def name(self) -> str:
@@ -70,6 +74,24 @@ class Protocol(Advisor):
     @property
     def rows(self) -> list[dict[str, Any]]:
         return [self.space.readable(design) for design in self.designs.tolist()]
+
+    @property
+    def replans(self) -> bool:  # type: ignore[override]
+        return self.search is not None and not self._repeatable
+
+    @property
+    def _repeatable(self) -> bool:
+        return not self.space.ordered and all(choice.repeats for _, choice in self.space.choices)
+
+    def longest(self) -> int:
+        return self.space.longest if self._repeatable else super().longest()
+
+    def with_horizon(self, horizon: int) -> "Protocol":
+        """Its rows over and over; or where they cannot be repeated, what its search finds."""
+        problem = self.problem.with_horizon(horizon)
+        if self.search and self.replans:
+            return self.search(problem)
+        return Protocol(problem, list(islice(cycle(self.rows), horizon)), goal=self.goal, name=self.name)
 
     def is_check(self, stage: int) -> bool:
         return stage in self.checks

@@ -1,8 +1,10 @@
 """The scores of an advisor beside its baselines', and what follows from them."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
+from ..live.contract import AdvisorContract
 from ..tables.cells import aligned
 from .scorer import Scores
 
@@ -41,6 +43,9 @@ class Comparison(dict[str, Any]):
     and ``advice`` what to run:
     "policy", the planner "alone", or the "planner" with the policy.
     """
+
+    #: The advisors by label, if a fixed plan of the user's is among them. The report sets them side by side.
+    plans: Mapping[str, AdvisorContract] | None = None
 
     @classmethod
     def of(

@@ -42,7 +42,11 @@ class Marginal:
 
 
 def marginals(
-    spec: ProblemSpec, beliefs: Sequence[Beliefs], runs: Trajectories, only: Sequence[str] | None = None
+    spec: ProblemSpec,
+    beliefs: Sequence[Beliefs],
+    runs: Trajectories,
+    only: Sequence[str] | None = None,
+    draws: int = 399,
 ) -> list[Marginal]:
     """Of all that has a posterior, or of ``only`` some names. The rows of ``beliefs`` in turn are those of ``runs``."""
     found = []
@@ -53,7 +57,7 @@ def marginals(
             owners = enumerate((v, column) for v in variables for column in v.columns)
             wanted = [(i, v, column) for i, (v, column) in owners if only is None or v.name in only or column in only]
             if len(rows) and wanted and beliefs[0].has(target, index):
-                samples = torch.cat([own.sample(target, index, 399) for own in beliefs])[rows].transpose(0, 1)
+                samples = torch.cat([own.sample(target, index, draws) for own in beliefs])[rows].transpose(0, 1)
                 samples, truth = relabel(samples, model.labellings(target), truths[rows, : width(variables)])
                 assert truth is not None
                 both, _ = unrolled(variables, torch.cat([truth[None], samples]))  # an angle's seam is no edge

@@ -20,6 +20,7 @@ from ..problem.problem import Problem
 from ..problem.variables import columns
 from . import plots
 from .comparison import Comparison
+from .plans import compare_plans
 from .scoring import planner_trajectories
 
 
@@ -69,6 +70,7 @@ def write_report(
             fit=experiment and experiment.check_fit(),
             past=trained and trained.provenance,
             comparison=comparison,
+            plans=compare_plans(comparison.plans or {}, problem, seed, bank_dir),
             table=comparison.table(),
             images={name: _image(figure) for name, figure in figures.items()},
             coverage=[(m.name, len(m.truth), *m.coverage(levels).tolist()) for m in diagnostics.marginals],

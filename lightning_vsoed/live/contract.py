@@ -62,6 +62,12 @@ class AdvisorContract(ABC):
     takes_missing = True
     #: Whether any number of designs may be pending, and not only those of one round.
     plans_ahead = False
+    #: Whether its designs depend on the results.
+    adapts = True
+    #: Whether it is a plan that the user wrote, and so the one that a comparison holds the others against.
+    users_own = False
+    #: Whether ``with_horizon`` plans afresh for any number of experiments, and does not just go on for longer.
+    replans = False
     #: Whether designs and posteriors cost a pass through a network, so that scores can afford many runs.
     amortized = False
     #: Whether its posterior holds for any designs, and not only for those that it was trained on.
@@ -150,6 +156,14 @@ class AdvisorContract(ABC):
     def designer(self) -> Designer:
         """``propose``, for one simulated batch at a time."""
         return lambda history: Proposal(self.checked_design(history))
+
+    def longest(self) -> int:
+        """The most experiments that it can advise on."""
+        return self.space.longest if self.replans else self.horizon
+
+    def with_horizon(self, horizon: int) -> "AdvisorContract":
+        """The same method for another number of experiments, up to ``longest()``."""
+        raise InputError(f"This {self.kind} is for {self.horizon} experiments, not {horizon}.")
 
     def duplicates(self, other: "AdvisorContract") -> bool:
         """Whether ``other`` is the same method, so that one is no baseline for the other."""

@@ -108,6 +108,13 @@ class DesignSpace:
         return DesignSpace({part.names: part.space for part in self.parts}, horizon, self.constraints)
 
     @property
+    def longest(self) -> int:
+        """The most experiments that there is room for."""
+        spaces = [part.space for part in self.parts]
+        times = [int(x.span / x.min_gap * (1 + 1e-9)) + 1 for x in spaces if isinstance(x, Times) and x.min_gap]
+        return min([limits.HORIZON, *times, *(len(x.values) for _, x in self.choices if not x.repeats)])
+
+    @property
     def coarse(self) -> bool:
         """Whether float32 is too coarse for some design."""
         return any(part.space.coarse for part in self.parts)
@@ -116,6 +123,11 @@ class DesignSpace:
     def ordered(self) -> bool:
         """Whether what is allowed depends on the order of the earlier designs."""
         return any(isinstance(part.space, Times | Moves) for part in self.parts)
+
+    @property
+    def rising(self) -> bool:
+        """Whether some design is a time that never decreases."""
+        return any(isinstance(part.space, Times) for part in self.parts)
 
     def decode(self, action: Tensor, past: Tensor) -> Tensor:
         """The design for an action: an index for each choice, the rest clipped to [-1, 1]."""

@@ -93,6 +93,12 @@ class Problem:
         """``variables``, with their labels on those that have some."""
         return tuple(v.labelled(self.labels[v.name]) if v.name in self.labels else v for v in variables)
 
+    def with_horizon(self, horizon: int) -> "Problem":
+        """The same problem for another number of experiments."""
+        other = copy.copy(self)
+        other.horizon, other.batch, other.design = horizon, min(self.batch, horizon), self.design.until(horizon)
+        return other
+
     def widened(self) -> "Problem":
         """The same problem, with all that its functions are given in float64."""
         wide = copy.copy(self)

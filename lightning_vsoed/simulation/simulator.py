@@ -1,6 +1,7 @@
 """Rollouts: whole trajectories of a designer against a problem's simulators."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -104,16 +105,19 @@ class Simulator(Functions):
         start: int = 0,
         device: torch.device | str = "cpu",
         lost: float | Tensor = 0.0,
+        finished: Callable[[Trajectories, int], bool] | None = None,
     ) -> Trajectories:
         """Simulate ``count`` trajectories, drawing on the global random generators.
 
         Banks are read from row ``start`` of their ``split``, "train" or "test"; with ``None``
         their simulators run afresh. ``lost`` is the share of readings that the designer and the record
         do not get, for all trajectories or for each. The simulator's own ``history`` still has them.
+        ``finished`` gets the record and the experiments done, at first and after each round. Once it
+        says so, the rest of the record stays zero.
         """
         problem, device = self.problem, torch.device(device)
         if self.on_cpu and device.type != "cpu":
-            return self.roll_out(from_cpu(designer, device), count, split, start, "cpu", lost).to(device)
+            return self.roll_out(from_cpu(designer, device), count, split, start, "cpu", lost, finished).to(device)
 
         def zeros(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
             return torch.zeros(count, *shape, dtype=dtype, device=device)
@@ -142,7 +146,13 @@ class Simulator(Functions):
                     where = slice(None) if len(rows) == count else rows.to(device)
                     groups.append(self._draw(index, where, record.context[where], split, start))
                     self._record_truth(groups[-1], record)
-            for stage in range(problem.horizon):
+            for stage in range(problem.horizon + 1):
+                if finished and (stage % problem.batch == 0 or stage == problem.horizon):
+                    self._require_finite(groups, record)
+                    if finished(seen, stage):
+                        break
+                if stage == problem.horizon:
+                    break
                 self._run_stage(designer(seen.history().before(stage, problem.batch)), stage, groups, record)
                 if gone is not None:
                     seen.observations[:, stage] = record.observations[:, stage].masked_fill(gone[:, stage], torch.nan)

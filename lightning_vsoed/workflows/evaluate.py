@@ -102,6 +102,10 @@ def evaluate(
     comparison = Comparison.of(scores, problem.horizon, iterations, policy.kind, not implicit, problem.batch)
     if policy.policy is None:
         comparison["labels"] = {"planner": "planner"}
+    if not all(own.adapts for own in (policy, *given.values())):
+        labels = {name: comparison.label(name) for name in ready}
+        labels |= {} if policy.name in labels.values() else {"policy": policy.name}
+        comparison.plans = {labels[name]: own for name, own in ready.items()}
     comparison["until"] = None if rule is None else str(rule)
     return comparison
 

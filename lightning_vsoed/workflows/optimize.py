@@ -4,6 +4,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -92,7 +93,10 @@ def optimize_protocol(
 
     table = [planner.space.readable(design) for design in designs.tolist()]
     protocol = Protocol(problem, table, goal=planner.goal, name="best protocol")
-    protocol.known = known
+    protocol.known, protocol.users_own = known, False
+    if keep is None:
+        options = {"goal": planner.goal, "checks": checks, "cycles": 1, "seed": seed, "progress": False}
+        protocol.search = partial(optimize_protocol, **options)  # type: ignore[arg-type]
     protocol.checks = tuple(sorted(int(planner.space.apart(x[None], designs).sum(1).argmin()) for x in added))
     return protocol
 
