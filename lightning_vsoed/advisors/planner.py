@@ -11,13 +11,13 @@ from torch import Tensor
 
 from .. import limits
 from ..design.checks import check_designs, is_check, require_share
-from ..design.fantasies import with_fantasies
+from ..design.fantasies import shared_among, with_fantasies
 from ..design.hints import hinted_designs
 from ..design.joint_utility import JointUtility
 from ..design.plans import (
     CONTRASTS,
     FINITE_CONTRASTS,
-    FINITE_STEPS_IN_ROUND,
+    STEPS_IN_ROUND,
     is_near_linear,
     planned_designs,
     reach,
@@ -193,11 +193,14 @@ class Planner(Advisor):
         stage, batch, finite = utility.history.stage, self.spec.batch, utility.likelihoods[0].form == "finite"
         steps = 1 if self.greedy else reach(self.problem)
         if steps == 1 and batch > 1:
-            steps = steps_in_round(batch - stage % batch, self.space, finite, not finite and self._near_linear)
+            left = min(batch - stage % batch, self.horizon - stage)
+            steps = steps_in_round(left, self.space, finite, lambda: self._near_linear)
         if (steps := min(steps, self.horizon - stage)) == 1:
             return best_designs(utility, self.space, suggested, hints)[:, None]
-        summed = finite and steps <= FINITE_STEPS_IN_ROUND
-        contrasts = FINITE_CONTRASTS if summed else 0 if self._near_linear else CONTRASTS
+        if finite and steps <= STEPS_IN_ROUND:
+            contrasts = shared_among(FINITE_CONTRASTS, utility.fantasies)
+        else:
+            contrasts = 0 if self._near_linear else CONTRASTS
         joint = JointUtility(utility.particles, self._weights, contrasts, utility.fantasies)
         return planned_designs(joint, self.space, steps, suggested, hints)
 

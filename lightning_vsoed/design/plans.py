@@ -3,6 +3,7 @@
 That is so where a design changes what later ones can do, and in a round, whose designs do not see each other's results.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -21,15 +22,18 @@ from .sequences import Sequences
 
 # Experiments in a plan; the time of a decision grows with them. Times only run on, so all that remain are planned.
 STEPS_WITH_HISTORY, STEPS_WITH_MOVES, STEPS_WITH_TIMES = 12, 6, 128
-# In a round. Finite results are summed over all their combinations, which multiply with each design.
-STEPS_IN_ROUND, FINITE_STEPS_IN_ROUND = 6, 3
+# Finite results are summed over all their combinations, which multiply with each design. For other results, a round
+# that is filled one design at a time is as good as a plan of it, except for its last few designs.
+STEPS_IN_ROUND = 3
 CONTRASTS, FINITE_CONTRASTS = 64, 512  # a sum over outcomes is cheap, and a threshold needs many draws to be placed
 STARTS, OFFSPRING = 32, 15
 # A wrong time cannot be taken back, as a wrong move can, so times get more of both.
 GENERATIONS, GENERATIONS_WITH_TIMES = 2, 4
-TRUTHS, TRUTHS_WITH_PATHS = 24, 3  # by the Laplace approximation, where each path has a cost of its own
-NESTED_TRUTHS = 16
+# By the Laplace approximation. A short plan affords more of them, and each simulated path has a cost of its own.
+TRUTHS, TRUTHS_IF_SHORT, TRUTHS_WITH_PATHS = 24, 96, 3
+NESTED_TRUTHS = 10
 FIRST_STARTS_BY_SLOT = 8  # the plan has already placed its first design roughly
+EARLIER_IN_ROUND = 6  # of the latest designs are starts too, since a round often repeats them
 
 
 def reach(problem: Problem) -> int:
@@ -45,17 +49,19 @@ def is_near_linear(joint: JointUtility) -> bool:
     problem = joint.particles.filter.simulator.problem
     steps = min(problem.horizon, max(reach(problem), min(problem.batch, STEPS_IN_ROUND)))
     sequences, joint = Sequences(problem.design, joint.particles.history.designs, steps), replace(joint, contrasts=0)
-    return mismatch(*gains(joint, _best_plan(joint, sequences))) <= USEFUL
+    return mismatch(*gains(joint, _best_plan(joint, sequences), repeats=1)) <= USEFUL
 
 
-def steps_in_round(left: int, space: DesignSpace, finite: bool, near_linear: bool) -> int:
+def steps_in_round(left: int, space: DesignSpace, finite: bool, near_linear: Callable[[], bool]) -> int:
     """How many of a round's ``left`` designs are planned together. Two yes/no questions should cut in thirds.
 
     Where no estimate of a joint gain is cheap, or choices are many, each design is only the best after those before it.
     """
     if space.choices:
         return 1
-    return min(left, FINITE_STEPS_IN_ROUND if finite else STEPS_IN_ROUND if near_linear else 1)
+    if finite:
+        return min(left, STEPS_IN_ROUND)
+    return left if 1 < left <= STEPS_IN_ROUND and near_linear() else 1
 
 
 def planned_designs(
@@ -73,14 +79,15 @@ def planned_designs(
         return plans
 
     def score(pool: Pool, draws: int) -> Tensor:
-        return joint(with_first(pool), _truths(joint) * (2 if draws >= FINAL_DRAWS else 1))
+        return joint(with_first(pool), _truths(joint, steps) * (2 if draws >= FINAL_DRAWS else 1))
 
     # The first design is the one that is run, so it gets a search of its own, with the later ones held.
     own = Pool(actions.nearest(plan[:, :, 0]), plan[:, :, 0])
     given = own if suggested is None else Pool(actions.nearest(suggested), suggested) + own
     listed = actions.listed()
     count = FIRST_STARTS_BY_SLOT * (1 + int(actions.continuous.sum()))
-    starts = starting_actions(actions, count, past[:, :0], hints) if listed is None else listed
+    earlier = past[:, :0] if space.ordered or joint.follows_paths or joint.contrasts else past[:, -EARLIER_IN_ROUND:]
+    starts = starting_actions(actions, count, earlier, hints) if listed is None else listed
     generations = 0 if listed is not None else 1 if space.ordered or joint.follows_paths else generations_for(actions)
     return with_first(best_of_pool(actions, given, starts, score, 1.0, generations))[:, 0]
 
@@ -88,9 +95,13 @@ def planned_designs(
 def _best_plan(joint: JointUtility, sequences: Sequences) -> Tensor:
     """``[batch, 1, steps, design]``."""
     generations = GENERATIONS_WITH_TIMES if sequences.times else GENERATIONS
-    elite = exchange(joint, sequences, scattered(sequences, STARTS), _truths(joint), generations, OFFSPRING)
+    elite = exchange(
+        joint, sequences, scattered(sequences, STARTS), _truths(joint, sequences.steps), generations, OFFSPRING
+    )
     return sequences.decode(elite[:, :1])
 
 
-def _truths(joint: JointUtility) -> int:
-    return NESTED_TRUTHS if joint.contrasts else TRUTHS_WITH_PATHS if joint.follows_paths else TRUTHS
+def _truths(joint: JointUtility, steps: int) -> int:
+    if joint.contrasts:
+        return NESTED_TRUTHS
+    return TRUTHS_WITH_PATHS if joint.follows_paths else TRUTHS_IF_SHORT if steps <= STEPS_IN_ROUND else TRUTHS

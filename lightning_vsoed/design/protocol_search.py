@@ -28,12 +28,13 @@ SIGNIFICANT = 2.0  # standard errors
 Around = Callable[[SequenceUtility], SequenceUtility]
 
 
-def gains(joint: JointUtility, designs: Tensor, around: Around = lambda utility: utility) -> tuple[float, float]:
+def gains(
+    joint: JointUtility, designs: Tensor, around: Around = lambda utility: utility, repeats: int = COMPARISONS
+) -> tuple[float, float]:
     """The gain of ``designs [1, 1, steps, design]`` by the Laplace approximation, and by nested Monte Carlo."""
     estimates = (around(replace(joint, contrasts=count, with_cost=False)) for count in (0, DECIDING_CONTRASTS))
     laplace, nested = (
-        float(torch.cat([estimate(designs, DECIDING_TRUTHS) for _ in range(COMPARISONS)]).mean())
-        for estimate in estimates
+        float(torch.cat([estimate(designs, DECIDING_TRUTHS) for _ in range(repeats)]).mean()) for estimate in estimates
     )
     return laplace, nested
 
