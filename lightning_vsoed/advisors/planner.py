@@ -180,7 +180,7 @@ class Planner(Advisor):
         utility = Utility(posteriors, self._weights, fantasies)
         with seeded(self.seed, history.stage, "search"):
             suggested, hints = self._starts(particles, history, bool(readable.all()))
-            plan = self._search(utility, suggested, hints)
+            plan = self._search(particles, utility, suggested, hints)
         ours = plan[:, 0]
         if suggested is None or (needed := self._needed_lead(history.stage)) is None:
             return ours
@@ -188,7 +188,7 @@ class Planner(Advisor):
             theirs = suggested[:, 0].where(suggested[:, 0].isfinite().all(1, keepdim=True), ours)
             return ours.where(lead(self.policy, utility, plan, theirs)[:, None] > needed, theirs)
 
-    def _search(self, utility: Utility, suggested: Tensor | None, hints: Tensor) -> Tensor:
+    def _search(self, particles: Particles, utility: Utility, suggested: Tensor | None, hints: Tensor) -> Tensor:
         """The next design, and any that are planned after it: ``[batch, steps, design]``."""
         stage, batch, finite = utility.history.stage, self.spec.batch, utility.likelihoods[0].form == "finite"
         steps = 1 if self.greedy else reach(self.problem)
@@ -202,6 +202,10 @@ class Planner(Advisor):
         else:
             contrasts = 0 if self._near_linear else CONTRASTS
         joint = JointUtility(utility.particles, self._weights, contrasts, utility.fantasies)
+        if not contrasts and not joint.follows_paths:  # the approximation counts pending designs without fantasies
+            joint = JointUtility(
+                particles, self._weights, pending=utility.history.designs[:, particles.history.stage :]
+            )
         return planned_designs(joint, self.space, steps, suggested, hints)
 
     @cached_property

@@ -55,6 +55,7 @@ class JointUtility:
         contrasts: Draws for nested Monte Carlo. With none, the Laplace approximation stands alone.
         any_context: Whether the designs serve contexts drawn from their prior, and not the history's own.
         with_cost: Whether the cost is taken off the gain.
+        pending: Designs ``[batch, k, design]`` that come first, and whose results the posteriors do not hold.
     """
 
     particles: Particles
@@ -63,10 +64,13 @@ class JointUtility:
     fantasies: int = 1
     any_context: bool = False
     with_cost: bool = True
+    pending: Tensor | None = None
 
     @torch.no_grad()
     def __call__(self, designs: Tensor, truths: int) -> Tensor:
         """``[batch, candidates, steps, design] -> [batch, candidates]``, all from the same simulated ``truths``."""
+        if self.pending is not None:
+            designs = torch.cat([self.pending[:, None].expand(-1, designs.shape[1], -1, -1), designs], 2)
         truths = shared_among(truths, self.fantasies)
         designs = designs.repeat_interleave(self.fantasies, 0)
         varied, shared = self.follows_paths or self.any_context, self.contrasts or "model" in self.weights
@@ -79,6 +83,12 @@ class JointUtility:
 
         values = in_chunks(worth, *designs.shape[:2], self._load(designs.shape[2], scenarios, truths))
         return values.double().unflatten(0, (-1, self.fantasies)).mean(1).nan_to_num(-math.inf, -math.inf)
+
+    @property
+    def past(self) -> Tensor:
+        """The designs that are done or pending, ``[batch, k, design]``."""
+        done = self.particles.history.designs[:: self.fantasies]
+        return done if self.pending is None else torch.cat([done, self.pending], 1)
 
     @property
     def follows_paths(self) -> bool:

@@ -30,7 +30,7 @@ STARTS, OFFSPRING = 32, 15
 # A wrong time cannot be taken back, as a wrong move can, so times get more of both.
 GENERATIONS, GENERATIONS_WITH_TIMES = 2, 4
 # By the Laplace approximation. A short plan affords more of them, and each simulated path has a cost of its own.
-TRUTHS, TRUTHS_IF_SHORT, TRUTHS_WITH_PATHS = 24, 96, 3
+TRUTHS, TRUTHS_IF_SHORT, TRUTHS_WITH_PATHS = 24, 64, 3
 NESTED_TRUTHS = 10
 FIRST_STARTS_BY_SLOT = 8  # the plan has already placed its first design roughly
 EARLIER_IN_ROUND = 6  # of the latest designs are starts too, since a round often repeats them
@@ -48,7 +48,7 @@ def is_near_linear(joint: JointUtility) -> bool:
     """Whether the Laplace approximation gives the gain of its own best plan, so that plans can go by it."""
     problem = joint.particles.filter.simulator.problem
     steps = min(problem.horizon, max(reach(problem), min(problem.batch, STEPS_IN_ROUND)))
-    sequences, joint = Sequences(problem.design, joint.particles.history.designs, steps), replace(joint, contrasts=0)
+    sequences, joint = Sequences(problem.design, joint.past, steps), replace(joint, contrasts=0)
     return mismatch(*gains(joint, _best_plan(joint, sequences), repeats=1)) <= USEFUL
 
 
@@ -68,7 +68,7 @@ def planned_designs(
     joint: JointUtility, space: DesignSpace, steps: int, suggested: Tensor | None, hints: Tensor
 ) -> Tensor:
     """The best plan found, ``[batch, steps, design]``. ``suggested`` and ``hints`` are as for ``best_designs``."""
-    past = joint.particles.history.designs[:: joint.fantasies]
+    past = joint.past
     sequences, actions = Sequences(space, past, steps), Actions(space, past)
     plan = _best_plan(joint, sequences)
 
