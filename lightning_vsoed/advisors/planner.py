@@ -11,18 +11,10 @@ from torch import Tensor
 
 from .. import limits
 from ..design.checks import check_designs, is_check, require_share
-from ..design.fantasies import shared_among, with_fantasies
+from ..design.fantasies import with_fantasies
 from ..design.hints import hinted_designs
 from ..design.joint_utility import JointUtility
-from ..design.plans import (
-    CONTRASTS,
-    FINITE_CONTRASTS,
-    STEPS_IN_ROUND,
-    is_near_linear,
-    planned_designs,
-    reach,
-    steps_in_round,
-)
+from ..design.plans import is_near_linear, plan_utility, planned_designs, reach, steps_in_round
 from ..design.search import best_designs
 from ..design.utility import Utility
 from ..errors import require, require_count
@@ -181,6 +173,7 @@ class Planner(Advisor):
         with seeded(self.seed, history.stage, "search"):
             suggested, hints = self._starts(particles, history, bool(readable.all()))
             plan = self._search(particles, utility, suggested, hints)
+            utility.require_defined(plan[:, 0])
         ours = plan[:, 0]
         if suggested is None or (needed := self._needed_lead(history.stage)) is None:
             return ours
@@ -191,22 +184,16 @@ class Planner(Advisor):
     def _search(self, particles: Particles, utility: Utility, suggested: Tensor | None, hints: Tensor) -> Tensor:
         """The next design, and any that are planned after it: ``[batch, steps, design]``."""
         stage, batch, finite = utility.history.stage, self.spec.batch, utility.likelihoods[0].form == "finite"
-        steps = 1 if self.greedy else reach(self.problem)
-        if steps == 1 and batch > 1:
-            left = min(batch - stage % batch, self.horizon - stage)
-            steps = steps_in_round(left, self.space, finite, lambda: self._near_linear)
-        if (steps := min(steps, self.horizon - stage)) == 1:
+        left, near_linear = self.horizon - stage, lambda: self._near_linear
+        steps = 1 if self.greedy else min(reach(self.problem), left)
+        if steps == 1:
+            in_round = min(batch - stage % batch, left)
+            steps = steps_in_round(in_round, self.space, finite, near_linear) if batch > 1 else 0
+        if not steps:
             return best_designs(utility, self.space, suggested, hints)[:, None]
-        if finite and steps <= STEPS_IN_ROUND:
-            contrasts = shared_among(FINITE_CONTRASTS, utility.fantasies)
-        else:
-            contrasts = 0 if self._near_linear else CONTRASTS
-        joint = JointUtility(utility.particles, self._weights, contrasts, utility.fantasies)
-        if not contrasts and not joint.follows_paths:  # the approximation counts pending designs without fantasies
-            joint = JointUtility(
-                particles, self._weights, pending=utility.history.designs[:, particles.history.stage :]
-            )
-        return planned_designs(joint, self.space, steps, suggested, hints)
+        return planned_designs(
+            plan_utility(particles, utility, steps, near_linear), self.space, steps, suggested, hints
+        )
 
     @cached_property
     def _near_linear(self) -> bool:

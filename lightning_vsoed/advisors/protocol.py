@@ -35,7 +35,7 @@ class Protocol(Advisor):
     Args:
         problem: What it is a plan for.
         table: A row for each experiment and a column for each design: a file, a DataFrame, a list of dicts, or
-            the bare values. A column "replicates" repeats its row.
+            the bare values; or another protocol, with its goal. A column "replicates" repeats its row.
         goal: What a score measures: a :class:`Goal`, or its weights as a dict.
         name: What comparisons call it. By default it is the file's name, or "protocol".
 
@@ -51,13 +51,15 @@ class Protocol(Advisor):
     def __init__(
         self, problem: Problem, table: Any, *, goal: Goal | Mapping[str, float] | None = None, name: str | None = None
     ) -> None:
+        if isinstance(table, Protocol):
+            table, goal, name = table.rows, table.goal if goal is None else goal, name or table.name
         simulator = Simulator(problem)
         self.problem, self.goal, self._why_no_likelihood = problem, checked_goal(goal), why_no_likelihood(simulator)
         self._planner = None if self._why_no_likelihood else Planner(problem, goal=self.goal)
         super().__init__(simulator.spec, posterior_from=self._planner)
         self.spec.weights(self.goal)  # a goal that the problem lacks is refused now
         self._name = name or table_name(table)
-        runs = read_designs(table.rows if isinstance(table, Protocol) else table, self.columns, self.space)
+        runs = read_designs(table, self.columns, self.space)
         require_allowed(runs, self.space)
         require_horizon(runs, self.space, "The protocol" if table_name(table) == "protocol" else str(table))
         self.designs = torch.tensor([run.design for run in runs], dtype=torch.float64)  # [horizon, design]

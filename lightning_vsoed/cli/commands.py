@@ -11,6 +11,7 @@ COMMANDS = {  # name: module, summary
     "report": ("evaluate", "write a policy's report as one HTML page"),
     "next": ("next", "give the next design and the posterior for a history"),
     "plan": ("plan", "give the next design and the posterior from a problem's likelihood, with no training"),
+    "protocol": ("protocol", "find the best plan that is fixed in advance, and score your own beside it"),
     "serve": ("serve", "run live experiments from a page and over HTTP"),
     "configs": ("shipped", "list the configs that come with the package"),
 }

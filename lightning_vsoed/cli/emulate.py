@@ -1,12 +1,11 @@
 """``vsoed emulate``."""
 
 import contextlib
-import os
 import sys
-from pathlib import Path
 
-from ..errors import InputError, require
+from ..errors import require
 from .config import load_configs
+from .outputs import writable, writing
 from .parser import Parser
 
 
@@ -35,7 +34,7 @@ def run(command: str, args: list[str]) -> None:
     require(bool(options.out) != bool(options.inputs), "Give --out FILE for an emulator, or --inputs TABLE.csv.")
     require(not (options.inputs and (options.runs or options.around)), "--inputs goes with --calls alone.")
     require(bool(options.around) == bool(options.emulator), "--around HISTORY and --emulator FILE go together.")
-    output = _writable(options.out or options.inputs, [options.runs, options.around, options.problem])
+    output = writable(options.out or options.inputs, [options.runs, options.around, options.problem])
     require(
         not options.inputs or output.suffix.lower() == ".csv", f"The table's name must end in .csv, unlike {output}."
     )
@@ -51,22 +50,10 @@ def run(command: str, args: list[str]) -> None:
             around = Planner(problem).start(options.around) if options.around else None
             settings = {name: getattr(options, name) for name in ("runs", "timeout", "store", "seed")}
             fast = emulate(problem, options.calls, around=around, **settings)
-    try:
+    with writing(output):
         if options.inputs:
             write_calls_to_run(problem, options.calls, output, seed=options.seed)
             print(f"Wrote {output}. Run each row, add a column for each result, and give the table as --runs.")
         else:
             fast.save(output)
             print(f"{fast.accuracy}\nWrote {output}. Give it to the other commands as --emulator.")
-    except OSError as error:
-        raise InputError(f"Cannot write {output}: {error.strerror}.") from None
-
-
-def _writable(name: str, inputs: list[str | None]) -> Path:
-    """Checked before the calls are spent."""
-    output = Path(name)
-    folder = next(parent for parent in output.resolve().parents if parent.exists())
-    require(folder.is_dir() and os.access(folder, os.W_OK) and not output.is_dir(), f"Cannot write {output}.")
-    given = [Path(path).resolve() for path in inputs if path]
-    require(output.resolve() not in given, f"{output} is one of the inputs. Choose another name.")
-    return output

@@ -9,16 +9,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..inference.particles import Particles
 from ..problem.design import DesignSpace
 from ..problem.problem import Problem
 from ..problem.spaces import Moves
 from ..problem.times import Times
 from .actions import Actions, Pool
+from .fantasies import shared_among
 from .joint_utility import JointUtility
 from .protocol_search import USEFUL, gains, mismatch
 from .search import FINAL_DRAWS, best_of_pool, generations_for, starting_actions
 from .sequence_search import exchange, scattered
 from .sequences import Sequences
+from .utility import Utility
 
 # Experiments in a plan; the time of a decision grows with them. Times only run on, so all that remain are planned.
 STEPS_WITH_HISTORY, STEPS_WITH_MOVES, STEPS_WITH_TIMES = 12, 6, 128
@@ -55,13 +58,26 @@ def is_near_linear(joint: JointUtility) -> bool:
 def steps_in_round(left: int, space: DesignSpace, finite: bool, near_linear: Callable[[], bool]) -> int:
     """How many of a round's ``left`` designs are planned together. Two yes/no questions should cut in thirds.
 
-    Where no estimate of a joint gain is cheap, or choices are many, each design is only the best after those before it.
+    None are where no estimate of a joint gain is cheap, or choices are many: each is then the best after those before.
     """
     if space.choices:
-        return 1
+        return 0
     if finite:
-        return min(left, STEPS_IN_ROUND)
-    return left if 1 < left <= STEPS_IN_ROUND and near_linear() else 1
+        return min(left, STEPS_IN_ROUND) if left > 1 else 0
+    return left if left <= STEPS_IN_ROUND and near_linear() else 0
+
+
+def plan_utility(particles: Particles, utility: Utility, steps: int, near_linear: Callable[[], bool]) -> JointUtility:
+    """The cheapest sound estimate for a plan. ``particles`` lack the fantasies that the one-step ``utility`` has."""
+    joint = JointUtility(utility.particles, utility.weights, fantasies=utility.fantasies)
+    if utility.likelihoods[0].form == "finite" and steps <= STEPS_IN_ROUND:
+        return replace(joint, contrasts=shared_among(FINITE_CONTRASTS, utility.fantasies))
+    if not near_linear():
+        return replace(joint, contrasts=CONTRASTS)
+    if joint.follows_paths:
+        return joint
+    # The Laplace approximation counts pending designs like planned ones, without the noise of fantasies.
+    return JointUtility(particles, utility.weights, pending=utility.history.designs[:, particles.history.stage :])
 
 
 def planned_designs(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..errors import SimulationError
 from ..inference.likelihood import CHUNK
 from ..inference.observations import ObservationDistribution
 from ..inference.particles import Particles
@@ -17,6 +18,7 @@ from .gain import information, model_information
 from .groups import GROUPED, by_parameters, by_prediction
 
 FEWEST_DRAWS = 32  # as many as the results that are simulated
+PLAUSIBLE = 0.01  # the probability from which a model has a say in the design
 COLUMNS_IN_ROW = 8  # of a result, that take about as long as one row of a simulator
 
 Draws = dict[tuple[str, int], tuple[Tensor, int]]  # by target and model: draws, and the length of their runs
@@ -74,6 +76,26 @@ class Utility:
         )
         values = in_chunks(worth, len(designs), designs.shape[1], weight + self.history.stage)
         return values.double().unflatten(0, (-1, self.fantasies)).mean(1).float().nan_to_num(-math.inf, -math.inf)
+
+    def require_defined(self, designs: Tensor) -> None:
+        """Refuse the best ``designs [batch, design]`` if their utility is NaN: the search then had nothing to go by."""
+        designs, history = designs.repeat_interleave(self.fantasies, 0)[:, None], self.particles.history
+        undefined = {"cost() returned NaN": torch.as_tensor(self.cost(designs, history)).isnan().expand(len(designs))}
+        for model, likelihood in enumerate(self.likelihoods):
+            found = likelihood.distribution(self.particles.draws(model, FEWEST_DRAWS), designs, history, False)
+            if (table := found.probabilities()) is None:
+                drawn = found.draw(strict=False)
+                table = found.log_prob(drawn[None]).masked_fill(drawn.isnan().any(1), math.nan)
+            of_model = f' of "{self.simulator.spec.models[model].name}"' * (len(self.likelihoods) > 1)
+            cause = f"observe(){of_model} returned NaN, or invalid arguments, for all parameters that the results allow"
+            undefined[cause] = table.isnan().any(0).all(-1) & (self.probabilities[:, model] > PLAUSIBLE)
+        for cause, rows in undefined.items():
+            for design in designs[rows, 0][:1].tolist():
+                where = ", ".join(map("{}={:.6g}".format, self.simulator.problem.design.names, design))
+                raise SimulationError(
+                    f"No design can be chosen for experiment {history.stage + 1}: {cause}, even at the best design "
+                    f"found ({where}). Mend it for this stage and these earlier results."
+                )
 
     def _draws(self, count: int) -> Draws:
         draws: Draws = {}

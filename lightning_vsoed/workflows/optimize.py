@@ -70,10 +70,8 @@ def optimize_protocol(
     require_share(checks)
     why = why_no_likelihood(Simulator(problem))
     require(not why, f"The search for a protocol needs a likelihood, but {why}. vsoed.emulate(problem) learns one.")
-    if goal is None and isinstance(start, Protocol):
-        goal = start.goal
-    planner = Planner(problem, goal=goal, particles=PARTICLES, seed=seed)
-    given = None if start is None else Protocol(problem, start)
+    given = None if start is None else Protocol(problem, start, goal=goal)
+    planner = Planner(problem, goal=given.goal if given else goal, particles=PARTICLES, seed=seed)
     known, kept = _read_keep(keep, given, planner)
 
     def report(stage: str) -> None:

@@ -36,6 +36,7 @@ ADVISORS = {
     "policy": policy,
     "planner": planner,
     "planner with policy": lambda: planner(policy()),
+    "protocol": lambda: vsoed.Protocol(PROBLEM, [0.7, 0.6, 0.25]),
     "own rule": lambda: Sweep(PROBLEM, posterior_from=planner()),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_vsoed.VsOEDWarning")
