@@ -31,7 +31,11 @@ def _parser(command: str) -> Parser:
     add("--trajectories", type=int, help="default: 200 to 1,000 for sPCE, 10,000 if variational; fewer for planners")
     add("--contrasts", type=int, help="sPCE's L; default: enough for the policy, up to a million")
     add("--baselines", default="greedy,fixed,random", help='also planner, which greedy brings; or "none"')
-    add("--iterations", type=int, help="training of each baseline; default: as the policy's, or about a minute")
+    add(
+        "--iterations",
+        type=int,
+        help="effort on the fixed and trained baselines; default: as the policy's, or about a minute",
+    )
     add("--until", action="append", metavar="NAME=VALUE", help="a stopping rule to try, as for next; once a name")
     add("--checks", type=float, default=0.0, metavar="SHARE", help="score the planner, with this share of checks")
     add("--truth", metavar="FILE.py:NAME", help="a problem that differs from the model, in which each method also runs")

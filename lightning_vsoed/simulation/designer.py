@@ -19,6 +19,11 @@ class Proposal(NamedTuple):
 Designer = Callable[[History], Proposal]
 
 
+def replay(designs: Tensor) -> Designer:
+    """The rows of ``designs [horizon, design]`` in turn."""
+    return lambda history: Proposal(designs[history.stage].expand(len(history), -1))
+
+
 def from_cpu(designer: Designer, device: torch.device) -> Designer:
     """A designer on ``device``, for a rollout on the CPU."""
 

@@ -1,4 +1,4 @@
-"""The baselines that are trained as a policy is: a fixed design and a greedy policy."""
+"""The baselines of a problem with no likelihood, which are trained as a policy is: a fixed design and a greedy one."""
 
 import inspect
 import math
@@ -9,7 +9,6 @@ import msgspec
 import torch
 
 from ..advisors.policy import Policy
-from ..evaluation.scoring import uses_contrasts
 from ..files import StrPath
 from ..networks.actors import StochasticActor
 from ..networks.agent import Agent, Follower
@@ -20,7 +19,7 @@ from ..simulation.simulator import Simulator
 from ..training.data import TrajectoryDataModule, default_batch_size
 from ..training.module import VsOEDModule
 from .closing import BATCHES
-from .sequences import best_sequence, rough_utility
+from .quick_design import TRUTHS, quick_design, rough_utility
 from .train import fit
 
 CLEAR_LEAD = 0.3  # nats; the best of many rough scores leads by less than this by luck
@@ -70,11 +69,11 @@ def _start_well(agent: Agent, policy: Policy, simulator: Simulator, seed: int) -
     """One design of many has a faint gradient, too faint to find a good sequence in a minute from nothing."""
     if not isinstance(agent.actor, StochasticActor):
         return
-    contrastive = uses_contrasts(simulator, policy.weights, "auto")
-    best, utility = best_sequence(policy, simulator, contrastive, seed)
+    best, utility = quick_design(policy, simulator, seed)
     with seeded(seed, "start"):
-        own = simulator.roll_out(Follower(agent), 1, "train").designs[0]
-    if utility > rough_utility(policy, simulator, own, contrastive, seed) + CLEAR_LEAD:
+        own = simulator.roll_out(Follower(agent), 1, "train").designs[None]
+        lead = utility - float(rough_utility(policy, simulator, seed)(own, TRUTHS))
+    if lead > CLEAR_LEAD:
         agent.actor.centre_on(torch.cat([agent.encode(best[None, k], best[None, :k]) for k in range(len(best))]))
 
 

@@ -12,10 +12,11 @@ from ..evaluation.comparison import Comparison, best_bound, clearly_above, plus_
 from ..evaluation.scorer import Scores
 from ..evaluation.scoring import Effort, resolve_effort, score_advisor, score_designer, uses_contrasts
 from ..seeding import seeded
+from ..simulation.designer import replay
 from ..simulation.simulator import Simulator
 from ..training.record import RunRecord
+from .quick_design import quick_design
 from .refitting import refit_for_random, with_fixed_design
-from .sequences import best_sequence, replay
 
 BATCHES = 4  # in an iteration of a baseline
 # Below these the comparison would be too large a share of the run: seconds, or else simulated experiments.
@@ -57,7 +58,7 @@ class ClosingCheck:
         believer = None if effort.contrasts else refit_for_random(policy, simulator, BATCHES * iterations, seed)
         random = score_designer(simulator, simulator.random, believer, policy.weights, effort, seed)
         scores = {"policy": own, "random": random}
-        self._sequence, rough = best_sequence(policy, simulator, bool(effort.contrasts), seed)
+        self._sequence, rough = quick_design(policy, simulator, seed)
         if rough > own["variational_bound"]["mean"] - (own["cost"] or {"mean": 0})["mean"] - FAR_BEHIND:
             fixed = score_designer(simulator, replay(self._sequence), policy, policy.weights, effort, seed)
             scores |= {"fixed": fixed} if _beats(fixed, own) else {}

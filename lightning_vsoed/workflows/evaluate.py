@@ -1,5 +1,6 @@
 """``evaluate``: an advisor beside its baselines."""
 
+import math
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -20,11 +21,13 @@ from ..problem.problem import Problem
 from ..simulation.designer import Designer
 from .baselines import default_iterations, train_baseline
 from .closing import BATCHES, affordable
+from .optimize import optimize_protocol
 from .refitting import refit_for_random
 
 BASELINES = ("greedy", "fixed", "random")
 NAMES = ("policy", "planner", "alone", *BASELINES)  # in the order of the table
 DECISIONS = 2_000  # that each advisor makes by default, unless it is amortized
+ITERATIONS_IN_CYCLE = 25  # of training take about as long as the first cycle of the search for a protocol
 
 
 def evaluate(
@@ -47,9 +50,10 @@ def evaluate(
     A baseline is another advisor for the same problem, or one of the names below.
     With an explicit likelihood "greedy" is the planner with no policy, one step at a time. It brings
     "planner", the planner with this policy, and "alone" where the planner would look ahead by itself.
-    Each gets as many trajectories as take it 2,000 decisions. With an implicit one "greedy" is trained,
-    as "fixed" is: with the policy's settings, from its posterior networks, for ``iterations``. By
-    default those hold as many trajectories as the policy had, but no more than it had in a minute.
+    Each gets as many trajectories as take it 2,000 decisions. "fixed" is the protocol of ``optimize_protocol``.
+    With an implicit likelihood both are trained: with the policy's settings, from its posterior networks, for
+    ``iterations``. By default those hold as many trajectories as the policy had, but no more than it had in a
+    minute. The search for the protocol gets about as long as that training would.
 
     ``until`` is a stopping rule, as for ``start``. Each method's scores then say, under "stopping", how
     many experiments it takes, and how often the posterior is right at the stop.
@@ -66,6 +70,7 @@ def evaluate(
     require(not implicit or "planner" not in named, f"The planner cannot be a baseline here: {implicit}.")
     effort = replace(resolve_effort(simulator, policy, measure, trajectories, contrasts, seed), by_stage=True)
     effort = affordable(effort.at_most(200 if effort.adaptive else 1_000)) if effort.contrasts else effort
+    minutes = math.inf if iterations else 1.0  # of the search for the fixed design
     iterations = iterations or default_iterations(policy.policy, problem.horizon)
     goal, needs_posterior = Goal(**policy.weights), bool(rule or not effort.contrasts or (world and implicit))
 
@@ -85,6 +90,10 @@ def evaluate(
             designer, believer = simulator.random, policy if needs_posterior else None
             if needs_posterior and not policy.exact_posterior:
                 believer = refit_for_random(policy.policy, simulator, BATCHES * iterations, seed)
+        elif not implicit:
+            cycles = max(1, (iterations // ITERATIONS_IN_CYCLE).bit_length())
+            fixed = optimize_protocol(problem, minutes, goal=goal, cycles=cycles, seed=seed, progress=False)
+            designer, believer = fixed.designer(), fixed if needs_posterior else None
         else:
             trained = train_baseline(name, policy.policy, problem, goal, iterations, seed, bank_dir, progress)
             designer, believer = trained.designer(), policy if needs_posterior and policy.exact_posterior else trained
@@ -100,6 +109,7 @@ def evaluate(
             assert analyst is not None
             scores[name] = with_truth(scores[name], world, designer, analyst, effort, seed)
     comparison = Comparison.of(scores, problem.horizon, iterations, policy.kind, not implicit, problem.batch)
+    comparison["fixed_rows"] = fixed.rows if "fixed" in named and not implicit else None
     if policy.policy is None:
         comparison["labels"] = {"planner": "planner"}
     if not all(own.adapts for own in (policy, *given.values())):

@@ -12,10 +12,9 @@ from ..algorithm.settings import OptimizerSettings
 from ..networks.layers import has_bf16, set_bf16
 from ..seeding import seeded
 from ..settings import as_settings
-from ..simulation.designer import Designer
+from ..simulation.designer import Designer, replay
 from ..simulation.simulator import Simulator
 from ..training.data import default_batch_size
-from .sequences import replay
 
 
 def refit_for_random(policy: Policy, simulator: Simulator, steps: int, seed: int) -> Policy:
