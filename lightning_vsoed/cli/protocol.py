@@ -24,7 +24,7 @@ def _parser(command: str) -> Parser:
     add("--goal", action="append", metavar="NAME=WEIGHT", help="of the model, the parameters or the prediction")
     add("--checks", type=float, default=0.0, metavar="SHARE", help="of experiments that test the model, such as 0.25")
     add("--baselines", default="random", help='beside your table: random, planner, or both with a comma; or "none"')
-    add("--trajectories", type=int, help="simulated studies in each score (default: up to 1,000)")
+    add("--trajectories", type=int, help="simulated studies in each score (default: 32 to 500)")
     add("--seed", type=int, default=0)
     return parser
 

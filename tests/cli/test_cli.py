@@ -266,10 +266,8 @@ def test_users_names_stay_text_in_the_report():
     assert [attributes["src"][:10] for tag, attributes in tags if tag == "img"] == ["data:image"] * 7
 
 
-#: Those that take minutes as their argument. The emulator's tests run the others.
-TIMED_EXAMPLES = [
-    path for path in sorted(ROOT.glob("examples/*.py")) if "vsoed.emulate(" not in path.read_text("utf-8")
-]
+#: Those that take minutes as their argument. The emulator's and the protocols' tests run the others.
+TIMED_EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if "sys.argv" in path.read_text("utf-8")]
 
 
 @pytest.mark.parametrize("script", TIMED_EXAMPLES, ids=lambda path: path.name)
