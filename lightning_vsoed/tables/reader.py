@@ -11,7 +11,7 @@ from ..files import StrPath
 from .cells import is_missing, is_number, tidy
 from .headers import guess_header, is_comment, is_unit, matches, may_be_unit
 from .memory import in_memory
-from .readings import CODE_PAGES, Reading, readings
+from .readings import CODE_PAGES, ONE_COLUMN, Reading, readings
 from .table import Row, Table
 
 _SUMS = ("total", "totals", "grand total", "sum", "mean", "average")
@@ -52,8 +52,10 @@ def _read_by_names(
     nearest: list[str] = []
     every = [*names, *optional]
     for reading in readings(path, what):
+        # A header of one cell counts only where no delimiter splits the rows, since "0,5" is then one number.
+        fewest = 1 if len(names) == 1 and (reading.markdown or reading.delimiter in ("", ONE_COLUMN)) else 2
         for number, cells in enumerate(reading.rows, 1):
-            if len(cells) < 2 or all(map(is_number, cells)):
+            if len(cells) < fewest or all(map(is_number, cells)):
                 continue
             places = {name: matches(name, cells, every) for name in every}
             present = [name for name in names if places[name]]

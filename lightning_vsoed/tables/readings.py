@@ -19,6 +19,7 @@ from .spans import TimeSpan
 MAX_ROWS = 100 * limits.HORIZON
 MAX_CELLS = 20_000_000
 CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp850", "mac_roman")
+ONE_COLUMN = "\x1f"  # the delimiter that stands for a table of one column
 _FENCE = re.compile(r"\s*+(```++|~~~++)\s*+[\w.+-]*+\s*+")
 _RULE = re.compile(r"[\s|:+-]+")  # the line under a Markdown table's header
 
@@ -64,11 +65,11 @@ def _texts(text: str, path: StrPath, what: str) -> Iterator[Reading]:
     if rules := {i for i, line in enumerate(lines) if "|" in line and "-" in line and _RULE.fullmatch(line)}:
         yield _markdown(["|" if i in rules else line for i, line in enumerate(lines)])
     text = "\n".join(lines)
-    for delimiter in ",;\t| \x1f":  # the last one stands for a table of one column
+    for delimiter in ",;\t| " + ONE_COLUMN:
         own = text
         if delimiter == " " and len(text) < 2**20:
             own = re.sub(r"(?m)^[ \t]+|(?<![ \t])[ \t]+$", "", text).replace("\t", " ")
-        if delimiter not in own and delimiter != "\x1f":
+        if delimiter not in own and delimiter != ONE_COLUMN:
             continue
         reader = csv.reader(io.StringIO(own), delimiter=delimiter, skipinitialspace=True)
         reading = Reading([], delimiter, outside=outside, ended=not lines[-1])

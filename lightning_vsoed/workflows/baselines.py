@@ -61,7 +61,7 @@ def baseline_settings(name: str, policy: Policy | None) -> dict[str, Any]:
         }
         settings.setdefault("lost", 0.0)
         if name == "fixed":
-            settings["fan"] = 0.0
+            settings["noise_correlation"] = 0.0
     return settings | {group: settings.get(group, {}) | changes for group, changes in CHANGES[name].items()}
 
 

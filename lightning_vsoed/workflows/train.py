@@ -20,6 +20,7 @@ from ..advisors.policy import Policy
 from ..advisors.protocol import Protocol
 from ..errors import InputError, VsOEDWarning, require
 from ..files import StrPath
+from ..live.advisor import Advisor
 from ..problem.problem import Problem
 from ..settings import plain
 from ..simulation.checker import check_simulator
@@ -108,7 +109,7 @@ def train(
         settings["iterations"] = iterations
     if start is not None:
         settings.setdefault("warm_start", PROTOCOL_WARM_START)
-        if isinstance(start, Protocol):
+        if isinstance(start, Advisor):
             settings.setdefault("goal", start.goal)
     module = VsOEDModule(problem, **settings)
     check_simulator(module.simulator)

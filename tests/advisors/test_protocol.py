@@ -46,14 +46,21 @@ def test_a_table_is_read_however_it_was_kept_and_saved_as_it_is_read(text):
 
 
 @pytest.mark.parametrize(
+    "text", ["x\n0.5\n1\n", "x\n0,5\n1\n", "My plan\n\nX (mg)\n0.5\n1", "| x |\n|---|\n| 0.5 |\n| 1 |"]
+)
+def test_a_table_of_one_column_is_read(text):
+    assert vsoed.Protocol(vsoed.Problem(LINE, UNIT, 2), written(text)).rows == [{"x": 0.5}, {"x": 1}]
+
+
+@pytest.mark.parametrize(
     ("problem", "text", "message"),
     [
-        (DYED, "x,colour\n0,red\n0,red\n1,red\n", 'plan.csv.*"dye"'),
+        (DYED, "x,colour\n0,red\n0,red\n1,red\n", "plan.csv has no column for dye"),
         (DYED, "x,dye\n0,red\n1.5,red\n1,red\n", "plan.csv, row 3.*x is 1.5"),
         (DYED, "x,dye\n0,red\n1,green\n1,red\n", "row 3.*dye.*green"),
         (DYED, "x,dye,replicates\n0,red,2.5\n", "row 2.*whole number"),
         (DYED, "x,dye\n0,red\n", "has 1 experiments.*horizon is 3"),
-        (vsoed.Problem(LINE, {"x": vsoed.Times(0, 1, min_gap=0.2)}, 2), "x\n0.5\n0.6\n", "row 3.*x"),
+        (vsoed.Problem(LINE, {"x": vsoed.Times(0, 1, min_gap=0.2)}, 2), "x\n0.5\n0.6\n", "row 3.*x is 0.6"),
         (
             vsoed.Problem(LINE, UNIT | {"z": UNIT["x"]}, 1, constraints=["x + z <= 1"]),
             "x,z\n0.7,0.7\n",

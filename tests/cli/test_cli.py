@@ -3,6 +3,7 @@
 import html.parser
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -267,7 +268,11 @@ def test_users_names_stay_text_in_the_report():
 
 
 #: Those that take minutes as their argument. The emulator's and the protocols' tests run the others.
-TIMED_EXAMPLES = [path for path in sorted(ROOT.glob("examples/*.py")) if "sys.argv" in path.read_text("utf-8")]
+TIMED_EXAMPLES = [
+    path
+    for path in sorted(ROOT.glob("examples/*.py"))
+    if not re.search(r"vsoed\.(emulate|Protocol)\(", path.read_text("utf-8"))
+]
 
 
 @pytest.mark.parametrize("script", TIMED_EXAMPLES, ids=lambda path: path.name)

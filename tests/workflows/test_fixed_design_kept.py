@@ -58,7 +58,7 @@ def test_the_command_keeps_the_fixed_design_too(cli, monkeypatch):
 
 def test_a_sequence_that_random_designs_beat_is_not_kept(monkeypatch):
     middle = torch.full((3, 1), 0.5, dtype=torch.float64)
-    monkeypatch.setattr(closing, "best_sequence", lambda *_: (middle, -math.inf))
+    monkeypatch.setattr(closing, "quick_design", lambda *_: (middle, -math.inf))
     policy = vsoed.VsOEDModule(blind(), **problems.SMALL | STUCK).policy()
     check = closing.ClosingCheck.brief(policy, Simulator(blind()))
     random = check.comparison["scores"]["random"]["information"]
