@@ -1,8 +1,8 @@
-"""From simulated studies to the number of runs that meets a target, with its error."""
+"""Whether simulated studies meet a target often enough, and where their precision is heading."""
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from .. import limits
 from ..live.posterior import SUMMARY_SAMPLES, Beliefs
 from ..live.stopping import Until
 from ..problem.trajectories import Trajectories
-from .studies import Curve, first_enough, interval
+from .studies import Curve
 
 Z = 1.96  # of a 95% interval
 DRAWS = 2048  # of each posterior; the planner's standard deviations then have errors of about 0.5%
@@ -91,70 +91,3 @@ class Target:
         return {
             name: Trend(float(runs[i]), bool(levelled[i])) for i, name in enumerate(self.until.names) if lacking[i] > 0
         }
-
-
-class SampleSize:
-    """What ``sample_size`` found. It prints as a few sentences.
-
-    Attributes:
-        runs: The fewest runs that are enough, or ``None`` if none of the numbers tried is.
-        error: Its Monte Carlo standard error.
-        interval: Its 95% interval. The upper end is ``None`` if it lies beyond the numbers tried.
-        unidentified: The names whose precision has levelled off short of the target, so that no number is enough.
-        extrapolated: A rough and rather low figure, if more runs than were tried would be enough.
-        studies: How many were simulated.
-        curve: For each number of ``runs``: the ``share`` of studies that meet the target, its ``stderr``, and by name
-            the ``median`` study's precision and the one that is ``assured``.
-    """
-
-    def __init__(self, target: Target, curve: Curve, subject: str, limit: str) -> None:
-        """``limit`` is a sentence on why no more runs were tried."""
-        self.until, self.assurance, self.subject, self._limit = target.until, target.assurance, subject, limit
-        self.runs, self.studies = first_enough(curve, target.enough), len(curve[0])
-        self.interval = low, high = interval(curve, target.perhaps, target.surely)
-        self.error: float | None = None
-        if self.runs is not None:
-            self.error = (self.runs - low) / Z if high is None else (high - low) / (2 * Z)
-        trends = target.trends(curve) if self.runs is None else {}
-        self.unidentified = [name for name, trend in trends.items() if trend.levelled]
-        needed = max((trend.runs for trend in trends.values()), default=math.inf)
-        self.extrapolated = None if self.unidentified or math.isinf(needed) else round(float(f"{needed:.2g}"))
-        self.curve = [self._point(target, runs, measures) for runs, measures in curve.items()]
-
-    def _point(self, target: Target, runs: int, measures: Tensor) -> dict[str, Any]:
-        share = target.share(measures)
-        median, assured = (
-            dict(zip(self.until.names, target.reached(measures, x), strict=True)) for x in (0.5, self.assurance)
-        )
-        stderr = math.sqrt(share * (1 - share) / self.studies)
-        return {"runs": runs, "share": share, "stderr": stderr, "median": median, "assured": assured}
-
-    def plot(self) -> Any:
-        """The curve of precision against runs, as a matplotlib figure."""
-        from .plots import precision_by_runs  # matplotlib is slow to import
-
-        return precision_by_runs(self)
-
-    def __repr__(self) -> str:
-        last, (low, high) = self.curve[-1], self.interval
-        wanted = f"{self.until} in {100 * self.assurance:g}% of studies"
-        basis = f"{self.studies:,} simulated studies"
-        if self.runs == 0:
-            return f"No run is needed: by the prior alone, {self.until}."
-        if self.runs is not None:
-            ends = f"{low} or more" if high is None else f"{low} to {high}" if low < high else f"just {low}"
-            mend = " Give more studies= to narrow that." * (high is None or high > 1.5 * low + 1)
-            runs = f"{self.runs} run{'s' * (self.runs > 1)}"
-            return f"After {runs} of {self.subject}, {wanted} (95% interval: {ends}, from {basis}).{mend}"
-        if self.unidentified:
-            levels = " and ".join(f"{x} at {self.until.shown(x, last['assured'][x], 2)}" for x in self.unidentified)
-            return (
-                f"No number of runs of {self.subject} is enough, or none below {limits.HORIZON:,}. By {last['runs']} "
-                f"runs the precision has levelled off, with {levels}, and the target is that {wanted}. These results "
-                "cannot identify it: measure something else, narrow the other priors, or ask for less."
-            )
-        further = f" The curve points to roughly {self.extrapolated:,} runs, or more." if self.extrapolated else ""
-        return (
-            f"{last['runs']} runs of {self.subject} are not enough: the target is that {wanted}, and that held in "
-            f"{last['share']:.0%} of {basis}.{further} {self._limit}"
-        )

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..live.relabel import relabel
 from ..networks.standardize import Standardizer
 from ..numerics.mixture import GaussianMixture, fit_mixture
-from ..problem.variables import Variable, from_indices, to_indices
+from ..problem.variables import Variable, by_column, column_bounds, from_indices, to_indices
 
 CLUSTERS = (1, 3, 8)  # a mixture is fitted with each number; held-out draws then weigh all their components
 WIDER = 2.5  # each component has a copy this many times as wide, for the tails
@@ -29,8 +29,8 @@ class FittedDensity:
     def __init__(self, variables: Sequence[Variable], draws: Tensor, prior: Tensor, labellings: Tensor) -> None:
         self.labellings, self.variables = labellings, variables
         variables = [variable.indexed() for variable in variables]
-        self.whole = torch.tensor([v.discrete for v in variables for _ in range(v.size)])
-        self.ends = [torch.cat(ends) for ends in zip(*(v.bounds() for v in variables), strict=True)]
+        self.whole = torch.tensor([v.discrete for v in by_column(variables)])
+        self.ends = column_bounds(variables)
         self.map = Standardizer([_continuous(v) for v in variables])
         self.map.fit(self.spread(prior))
         draws = relabel(self.spread(draws).transpose(0, 1), labellings)[0].transpose(0, 1)

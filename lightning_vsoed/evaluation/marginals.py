@@ -15,7 +15,7 @@ from ..problem.variables import Variable, width
 
 
 @dataclass
-class Marginal:
+class MarginalDraws:
     """One parameter or prediction, over the trajectories that its model generated."""
 
     name: str
@@ -47,7 +47,7 @@ def marginals(
     runs: Trajectories,
     only: Sequence[str] | None = None,
     draws: int = 399,
-) -> list[Marginal]:
+) -> list[MarginalDraws]:
     """Of all that has a posterior, or of ``only`` some names. The rows of ``beliefs`` in turn are those of ``runs``."""
     found = []
     for index, model in enumerate(spec.models):
@@ -61,7 +61,9 @@ def marginals(
                 samples, truth = relabel(samples, model.labellings(target), truths[rows, : width(variables)])
                 assert truth is not None
                 both, _ = unrolled(variables, torch.cat([truth[None], samples]))  # an angle's seam is no edge
-                found += [Marginal(prefix + x, index, rows, both[0, :, i], both[1:, :, i], v) for i, v, x in wanted]
+                found += [
+                    MarginalDraws(prefix + x, index, rows, both[0, :, i], both[1:, :, i], v) for i, v, x in wanted
+                ]
     return found
 
 

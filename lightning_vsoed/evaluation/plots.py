@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 from torch import Tensor
 
@@ -19,7 +19,6 @@ from ..problem.candidates import Candidates
 from ..problem.choice import Choice
 from ..problem.design import DesignSpace
 from ..problem.spaces import Pair
-from .assurance import SampleSize
 from .calibration import LEVELS, Diagnostics, uniform_band
 from .comparison import Comparison
 
@@ -61,39 +60,6 @@ def information_by_stage(comparison: Comparison) -> Figure:
     ax.set(xlabel="experiments done", ylabel=f"{comparison['measure']} (nats)")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(frameon=False)
-    return figure
-
-
-def precision_by_runs(found: SampleSize) -> Figure:
-    """Each target's precision against the runs; and the share of studies that meet all, with two standard errors."""
-    until, names = found.until, found.until.names[:3]
-    figure, (axes,) = _grid(1, len(names) + 1, 4.2, 3.4, sharex=True)
-    runs, share, error = (np.array([point[key] for point in found.curve]) for key in ("runs", "share", "stderr"))
-    assured, style = f"{100 * found.assurance:g}% of studies", ".-" if len(runs) < 40 else "-"
-    for name, ax in zip(names, axes, strict=False):
-        for key, label, colour in (("assured", assured, BLUE), ("median", "half of them", GREEN)):
-            ax.plot(runs, [point[key][name] for point in found.curve], style, color=colour, label=label)
-        ax.axhline(until.goals[name], color=GREY, linestyle="--", label="target")
-        what = "probability of the likeliest" if name in until.certain else "posterior standard deviation"
-        ax.set(title=_text(name), ylabel=what + " / mean" * (name in until.relative))
-        if name not in until.certain:  # a prior mean near 0 makes the first relative figures huge
-            top = max(8 * until.goals[name], 1.3 * np.nan_to_num(found.curve[-1]["assured"][name], posinf=0))
-            ax.set_ylim(0, min(ax.get_ylim()[1], top))
-        if name in until.certain | until.relative:
-            ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
-    axes[0].legend(frameon=False)
-    axes[-1].plot(runs, share, style, color=BLUE)
-    axes[-1].fill_between(runs, share - 2 * error, (share + 2 * error).clip(max=1), color=BLUE, alpha=0.2, linewidth=0)
-    axes[-1].axhline(found.assurance, color=GREY, linestyle="--")
-    title = "no number is enough" if found.unidentified else f"{runs[-1]} runs are not enough"
-    title = title if found.runs is None else f"runs needed: {found.runs}"
-    axes[-1].set(title=title, ylabel="studies that meet the target", ylim=(-0.02, 1.02))
-    axes[-1].yaxis.set_major_formatter(PercentFormatter(1))
-    for ax in axes:
-        ax.set(xlabel="runs")
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        if found.runs is not None:
-            ax.axvline(found.runs, color=RED, linewidth=1)
     return figure
 
 

@@ -1,8 +1,6 @@
 """A history as a table: read as people keep it, and written plainly."""
 
-import csv
 import dataclasses
-import io
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -11,7 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 from .. import limits
 from ..errors import InputError, require
 from ..files import StrPath, decode, read_bytes, write_whole
-from ..tables.cells import cell_text, is_missing, parse_number, tidy
+from ..tables.cells import is_missing, parse_number, tidy
+from ..tables.editing import as_csv
 from ..tables.flags import Flags
 from ..tables.reader import read_table
 from ..tables.table import Row, Table
@@ -153,20 +152,17 @@ def take_back(runs: Sequence[AnyRun], index: int, pending: AnyRun, handed_out: b
 def write_history(path: StrPath, columns: Sequence[Column], context: list[float], runs: Sequence[Run]) -> None:
     """As CSV, whole or not at all. Before the first experiment, a row holds the context alone."""
     require(Path(path).suffix.lower() not in (".xlsx", ".xls"), f"A history is saved as CSV. Name it so, not {path}.")
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(cell_text(column.name) for column in columns)
+    rows: list[list[Any]] = [[column.name for column in columns]]
     if Path(path).exists():
         first = next(iter(decode(read_bytes(path, limits.HISTORY_BYTES, "history"), path).splitlines()), None)
         require(
-            first in (None, text.getvalue().rstrip("\n")),
+            first in (None, as_csv(rows).decode("utf-8-sig").rstrip("\n")),
             f"{path} has another layout than save() writes, and its notes or other columns would be lost. "
             "Save under a new name.",
         )
     for run in runs or [Run([], [math.nan] * (len(columns) - len(context)))] * bool(context):
         numbers = context + run.design + (run.result or [])
         own = in_experiment(columns, context + run.design)
-        cells = [cell_text(column.show(number)) for column, number in zip(own, numbers, strict=False)]
-        writer.writerow(cells + [PENDING] * (len(columns) - len(cells)))
-    # Without a byte-order mark Excel reads a file in the local code page. Plain ASCII is the same in all of them.
-    write_whole(path, text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig"))
+        cells = [column.show(number) for column, number in zip(own, numbers, strict=False)]
+        rows.append(cells + [PENDING] * (len(columns) - len(cells)))
+    write_whole(path, as_csv(rows))

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem.variables import Variable, columns
+from ..problem.variables import Variable, by_column, columns
 
 FIGURES = ("mean", "sd", "median", "low", "high")
 
 
 def wrapped(variables: Sequence[Variable], draws: Tensor) -> Tensor:
     """``[..., columns]`` with each angle between the ends of its circle."""
-    for i, variable in enumerate(_by_column(variables)):
+    for i, variable in enumerate(by_column(variables)):
         if variable.period:
             (low, high), own = variable.period, draws[..., i].clone()
             draws = draws.clone()
@@ -26,7 +26,7 @@ def wrapped(variables: Sequence[Variable], draws: Tensor) -> Tensor:
 def unrolled(variables: Sequence[Variable], draws: Tensor) -> tuple[Tensor, Tensor]:
     """``[count, ..., columns]`` with each angle within half a turn of its circular mean; and the means."""
     means = draws.mean(0)
-    for i, variable in enumerate(_by_column(variables)):
+    for i, variable in enumerate(by_column(variables)):
         if variable.period:
             low, turn = variable.period[0], variable.period[1] - variable.period[0]
             radians = (draws[..., i] - low) * (2 * math.pi / turn)
@@ -44,7 +44,7 @@ def describe(variables: Sequence[Variable], draws: Tensor, level: float) -> dict
     ends = ordered[(levels * (len(draws) - 1)).round().long()]
     table = torch.cat([means[None], draws.std(0)[None], ends]).T.tolist()
     rows: list[dict[str, Any]] = [dict(zip(FIGURES, x, strict=True)) for x in table]
-    for variable, row, own in zip(_by_column(variables), rows, draws.T, strict=True):
+    for variable, row, own in zip(by_column(variables), rows, draws.T, strict=True):
         if variable.period:
             row["period"] = list(variable.period)
         elif variable.values:
@@ -92,7 +92,3 @@ def in_words(row: dict[str, Any], level: float) -> str:
     digits = min(17, 3 + int(math.log10(min(max(ratio, 1), 1e17))))
     mean, low, high = (f"{row[end]:.{digits}g}" for end in ("mean", "low", "high"))
     return f"{mean:>10} ± {row['sd']:<9.2g} {level:.0%} interval {low} to {high}" + " (an angle)" * ("period" in row)
-
-
-def _by_column(variables: Sequence[Variable]) -> list[Variable]:
-    return [variable for variable in variables for _ in range(variable.size)]

@@ -14,7 +14,7 @@ from torch import Tensor
 from .. import limits
 from ..errors import InputError, VsOEDWarning, require, require_count, suggest
 from ..problem.spec import ModelSpec, ProblemSpec
-from ..problem.variables import Variable, columns
+from ..problem.variables import Variable, by_column, columns
 from ..seeding import seeded
 from .accuracy import IMPROBABLE, Accuracy, heavy_tails
 from .marginals import describe, in_words, standard_errors, wrapped
@@ -132,11 +132,7 @@ class Posterior:
         shape = (count,) if chains is None else (chains, count)
         with seeded("draws"):
             draws = self.sample(shape, model).reshape(*shape, -1).movedim(-1, 0).contiguous().numpy()
-        whole = [
-            variable.discrete and not variable.values
-            for variable in self.parameter_variables(model)
-            for _ in range(variable.size)
-        ]
+        whole = [v.discrete and not v.values for v in by_column(self.parameter_variables(model))]
         named = zip(self.parameter_names(model), draws, whole, strict=True)
         return {name: own.round().astype(int) if discrete else own for name, own, discrete in named}
 

@@ -13,7 +13,7 @@ from ..errors import VsOEDWarning
 from .draw_support import rounding_step
 from .joint import MOST_DRAWS, Joint
 from .precision import coarse_values, shown
-from .variables import Named, Variable, columns, from_indices, pack, to_indices, unpack
+from .variables import Named, Variable, by_column, column_bounds, columns, from_indices, pack, to_indices, unpack
 
 BY_CHANCE = 7  # draws that would break an order if it were chance; that none does has a probability of exp(-7)
 OUTERMOST = 3  # draws at each end of a column, beyond which the density is an extrapolation
@@ -26,11 +26,11 @@ class FittedPrior:
     dtype, irregular = torch.float64, None
 
     def __init__(self, variables: Sequence[Variable], draws: Tensor) -> None:
-        real = [v.kind == "real" and not v.period for v in variables for _ in range(v.size)]
+        real = [v.kind == "real" and not v.period for v in by_column(variables)]
         self.real = torch.tensor(real).nonzero()[:, 0]
         #: For a column that always exceeds another, that other. A column stands after the one that it exceeds.
         self.floors = _order(draws[:MOST_DRAWS], self.real)
-        self.low, self.high = (torch.cat(ends) for ends in zip(*(v.bounds() for v in variables), strict=True))
+        self.low, self.high = column_bounds(variables)
         for column, floor in reversed(self.floors.items()):
             self.high[floor] = self.high[floor].minimum(self.high[column])
         self.variables = _with_ends(variables, self.low, self.high)

@@ -12,7 +12,7 @@ from ..errors import require
 from ..numerics.mixture import GaussianMixture, fit_mixture
 from ..numerics.transforms import TINY, from_line, to_line
 from .precision import coarse_values
-from .variables import Named, Variable, columns, pack, unpack
+from .variables import Named, Variable, by_column, column_bounds, columns, pack, unpack
 
 COMPONENTS = (1, 2, 3, 5, 8, 12, 18)
 MOST_DRAWS = 10_000
@@ -23,13 +23,11 @@ STEPS, TOLERANCE, RIDGE = 150, 0.05, 1e-2
 class Joint:
     """Its samples come from the very density that ``log_prob`` gives, and not from the table."""
 
-    dtype, irregular = torch.float64, None
-
     def __init__(self, variables: Sequence[Variable], draws: Tensor) -> None:
         self.variables = tuple(variables)
         self.key = hashlib.sha256(repr(self.variables).encode() + draws.numpy().tobytes()).hexdigest()[:16]
-        self.low, self.high = (torch.cat(ends) for ends in zip(*(v.bounds() for v in variables), strict=True))
-        kinds = [v.kind for v in variables for _ in range(v.size)]
+        self.low, self.high = column_bounds(variables)
+        kinds = [v.kind for v in by_column(variables)]
         self.real, self.whole = (torch.tensor([kind == own for kind in kinds]) for own in ("real", "integer"))
         starts = torch.tensor([0] + [v.size for v in variables]).cumsum(0).tolist()
         self.simplices = [slice(*starts[i : i + 2]) for i, v in enumerate(variables) if v.kind == "simplex"]

@@ -118,6 +118,17 @@ def width(variables: Sequence[Variable]) -> int:
     return sum(variable.size for variable in variables)
 
 
+def by_column(variables: Sequence[Variable]) -> list[Variable]:
+    """The variable that each column belongs to."""
+    return [variable for variable in variables for _ in range(variable.size)]
+
+
+def column_bounds(variables: Sequence[Variable]) -> tuple[Tensor, Tensor]:
+    """The low and the high end of each column, ``[width]``."""
+    low, high = zip(*(variable.bounds() for variable in variables), strict=True)
+    return torch.cat(low), torch.cat(high)
+
+
 def to_indices(variables: Sequence[Variable], matrix: Tensor) -> Tensor:
     """``[..., width]`` with each value on a grid replaced by its index. One that is off it gets no whole number."""
     for own, grid in _grids(variables, matrix):

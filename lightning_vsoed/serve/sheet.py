@@ -1,7 +1,5 @@
 """One history file at one moment: its rows, and what it would hold with others."""
 
-import csv
-import io
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,7 +11,7 @@ from ..live.advisor import Advisor
 from ..live.columns import Column, in_experiment
 from ..live.history import PENDING, history_table, read_history
 from ..tables.cells import cell_text, tidy
-from ..tables.editing import Cells, edited, with_headings
+from ..tables.editing import Cells, as_csv, edited, with_headings
 from .ledger import TrackedRun
 
 NOTE_HEADINGS = ("note", "notes", "comment", "comments", "remark", "remarks")
@@ -116,9 +114,5 @@ def _own_text(cell: Any) -> str:
 
 def new_table(columns: Sequence[Column], rows: Sequence[Sequence[Any]] = (), first: Sequence[str] = ()) -> bytes:
     """A CSV file with the headings ``first`` and then those of ``columns``."""
-    text = io.StringIO()
     lines = [[*first, *(column.name for column in columns)], *rows]
-    csv.writer(text, lineterminator="\n").writerows([cell_text(cell) for cell in line] for line in lines)
-    # Without the mark, Excel takes UTF-8 for its own code page.
-    plain = all(str(word).isascii() for column in columns for word in (column.name, *column.labels))
-    return text.getvalue().encode("utf-8" if plain else "utf-8-sig")
+    return as_csv(lines, (str(label) for column in columns for label in column.labels))

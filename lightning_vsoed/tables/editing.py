@@ -4,12 +4,12 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from ..errors import InputError, require
 from .cells import cell_text, parse_number
-from .reader import Table
 from .readings import Reading
+from .table import Table
 
 _LINE = re.compile(r"[^\r\n]*(?:\r+\n|\r|\n)|[^\r\n]+")
 _THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a decimal number that could be read as thousands
@@ -20,6 +20,12 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 Cells = Mapping[str, float | str | None]  # one row's values, by the names of the columns
+
+
+def as_csv(rows: Iterable[Iterable[float | str | None]], later: Iterable[str] = ()) -> bytes:
+    """A new file. Excel needs a byte-order mark if it holds anything but ASCII, now or among the ``later`` texts."""
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(map(cell_text, row) for row in rows)
+    return text.getvalue().encode("ascii" if "".join([text.getvalue(), *later]).isascii() else "utf-8-sig")
 
 
 def edited(content: bytes, table: Table, changed: Mapping[int, Cells | None], added: Sequence[Cells]) -> bytes:

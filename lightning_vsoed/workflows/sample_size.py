@@ -8,7 +8,8 @@ from numbers import Real
 from .. import limits
 from ..advisors.planner import Planner
 from ..errors import require, require_count
-from ..evaluation.assurance import SampleSize, Target
+from ..evaluation.assurance import Target
+from ..evaluation.runs_needed import SampleSize
 from ..evaluation.scoring import simulator_for
 from ..evaluation.studies import REPLANNED_FACTOR, Curve, Studies, first_enough
 from ..live.advisor import Advisor
@@ -82,6 +83,7 @@ def sample_size(
         f"the {own.name}" if own.kind in own.name else f'the {own.kind} "{own.name}"',
         _why_no_more(simulated, most),
     )
+    subject += "" if own.exact_posterior or not own.has_posterior(0) else " (by its network's posterior)"
     length = REPLANNED_FACTOR * problem.horizon  # of all the plans that are tried
     if studies is None and not simulated.replanned:
         pilot = simulated.curve(PILOT, most, [target.enough], give_up)

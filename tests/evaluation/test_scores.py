@@ -9,7 +9,7 @@ from problems import linear, roll_out
 from torch.distributions import Bernoulli, Normal, Uniform
 
 import lightning_vsoed as vsoed
-from lightning_vsoed.evaluation.marginals import Marginal
+from lightning_vsoed.evaluation.marginals import MarginalDraws
 from lightning_vsoed.evaluation.metrics import MeanWithError
 from lightning_vsoed.inference import contrastive
 from lightning_vsoed.inference.likelihood import likelihoods_of
@@ -170,7 +170,7 @@ def test_coverage_tells_a_calibrated_posterior_from_an_overconfident_one():
     with seeded(0):
         truth, samples = torch.randn(4000), torch.randn(399, 4000)
     for width, expected in ((1.0, 0.9), (0.5, 0.589)):  # P(|z| < 1.645 width)
-        covered = Marginal("a", 0, torch.arange(4000), truth, width * samples).coverage(torch.tensor([0.9]))
+        covered = MarginalDraws("a", 0, torch.arange(4000), truth, width * samples).coverage(torch.tensor([0.9]))
         assert float(covered) == pytest.approx(expected, abs=0.02)
 
 
