@@ -5,6 +5,7 @@ probability of one in a million, or a value six standard deviations out, then ha
 """
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,14 +13,16 @@ from torch import Tensor
 from ..problem.distributions import unvalidated
 from ..seeding import seeded
 from .coordinates import Coordinates
+from .particle_set import FINE, ParticleSet
 
 DRAWS = 20_000  # of the prior, whose range sets the box: about four standard deviations of a normal to each side
 WIDER, WIDEST = 1.5, 8.0  # times that range. Much wider, and a simulator gets values that its author never thought of.
+STRETCH = 1.75  # of the box, to ten standard deviations of a normal, for results that the prior did not expect
 UNIFORM_SHARE = 0.5  # of all the factors together, so that at least half of the draws come from the prior alone
 
 
 class DefensivePrior:
-    def __init__(self, coordinates: Coordinates) -> None:
+    def __init__(self, coordinates: Coordinates, stretch: float = 1.0) -> None:
         self.coordinates = coordinates
         with seeded("defensive"):
             points = coordinates.from_prior(min(DRAWS, 2**22 // max(1, coordinates.size)))[0]
@@ -27,9 +30,10 @@ class DefensivePrior:
         # The ratio of the two ranges is about WIDER for a normal, whose box then leaves out 1e-9 at each end. With the
         # cube, so does that of a Student's t with five degrees of freedom.
         heaviness = ((most - least) / (upper - lower) / WIDER).nan_to_num(1.0).where(coordinates.smooth, 1.0)
-        wider = (WIDER * heaviness.index_fill(0, coordinates.logs, 1.0) ** 3).clamp(WIDER, WIDEST)
+        wider = stretch * (WIDER * heaviness.index_fill(0, coordinates.logs, 1.0) ** 3).clamp(WIDER, WIDEST)
         low, high = middle + wider * (least - middle), middle + wider * (most - middle)
         low, high = (low - 1).floor().where(coordinates.whole, low), (high + 1).ceil().where(coordinates.whole, high)
+        self.usual = least, most
         bounded = (coordinates.high - coordinates.low).isfinite().index_fill(0, coordinates.logs, False)
         # A whole number stands for the unit cell around it.
         self.low = coordinates.low.where(bounded, low.maximum(coordinates.low)) - coordinates.whole / 2
@@ -40,6 +44,19 @@ class DefensivePrior:
         self.share = usable.double() * UNIFORM_SHARE / max(1, coordinates.factors)  # [factors, 1]
         if not self._simulator_takes_it():
             self.share.zero_()
+
+    def around(self, particles: ParticleSet) -> "DefensivePrior":
+        """One with a wider box, if the results are surprising or lie where the prior has next to no draws.
+
+        They then favour some values by more than the prior odds at the box's edge, and may favour others beyond it.
+        """
+        outside = ((particles.points < self.usual[0]) | (particles.points > self.usual[1])).any(1)
+        strained = (particles.verdicts != FINE).any() or (particles.log_weights.exp() * outside).sum() > 0.5
+        return self._stretched if strained and self._stretched.share.any() else self
+
+    @cached_property
+    def _stretched(self) -> "DefensivePrior":
+        return DefensivePrior(self.coordinates, STRETCH)
 
     def sample(self, count: int) -> tuple[Tensor, Tensor]:
         """Points ``[1, size, count]``, and which count. One that the prior rules out is replaced, and does not."""

@@ -49,7 +49,8 @@ def refine(particles: Particles) -> list[Refined]:
             if history.observations.isnan().all() or not prior.coordinates.size or own.log_evidence.isinf():
                 found.append(Refined(own))
             else:
-                found.append(_refine(prior, _without_lost(prior, history), own, (precise.seed, model, "refine")))
+                key = (precise.seed, model, "refine")
+                found.append(_refine(prior.around(own), _without_lost(prior, history), own, key))
     return found
 
 

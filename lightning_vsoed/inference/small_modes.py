@@ -31,7 +31,10 @@ def neglected_points(
     if coordinates.size > MOST_UNKNOWNS:
         return None
     points, possible = prior.sample(count)
-    fit = coordinates.likelihood.log_prob(coordinates.draws(points), history)
+    try:
+        fit = coordinates.likelihood.log_prob(coordinates.draws(points), history)
+    except (ArithmeticError, IndexError, RuntimeError, ValueError):  # so many draws may reach past what it takes
+        return None
     weights, index = relative_weight(points, fit).nan_to_num(-math.inf).where(possible, -math.inf)[0].topk(STARTS)
     if not len(index := index[weights > math.log(NEGLECTED)]):
         return None

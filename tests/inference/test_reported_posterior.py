@@ -27,9 +27,9 @@ def line(p, d):
     return {"y": D.Normal(p["a"] * d["x"], 0.3)}
 
 
-@pytest.mark.parametrize("seed", [*range(30), 149, 224, 264])
+@pytest.mark.parametrize("seed", [*range(30), 149, 646, 10303, 224, 264])
 def test_a_generated_problem_matches_its_grid(seed):
-    """The last three have a small far mode, a rare state that moves the support, and two modes of like weight."""
+    """The last have modes far in the prior's tail (three), a rare state that moves the support, and two like modes."""
     outcome = tried(seed)
     assert not outcome.silent, f"{outcome.case}: {outcome.wrong}"
 
