@@ -30,11 +30,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument("--check-fit", action="store_true", help="give the check of the fit, whatever its verdict")
     parser.add_argument("--level", type=float, default=0.9, help="level of the credible intervals (default 0.9)")
-    each = {"action": "append", "metavar": "NAME=VALUE"}
-    parser.add_argument("--context", **each, help="what is known beforehand, unless the history has it; once a name")  # type: ignore[arg-type]
+    each: dict[str, Any] = {"action": "append", "metavar": "NAME=VALUE"}
+    parser.add_argument("--context", **each, help="what is known beforehand, unless the history has it; once a name")
     parser.add_argument(
         "--until", **each, help="stop at a standard deviation (rate=0.05, rate=20%%) or probability (model=0.99)"
-    )  # type: ignore[arg-type]
+    )
     parser.add_argument("--count", type=int, help="how many new designs to give (default: the rest of the round)")
 
 
