@@ -27,7 +27,6 @@ from ..live.advisor import Advisor
 from ..live.checks import Diagnosis, RefusedResult
 from ..live.contract import AdvisorContract
 from ..live.experiment import Experiment
-from ..problem.difference import spec_difference
 from ..problem.distributions import unvalidated
 from ..problem.goal import TARGETS, Goal
 from ..problem.problem import Problem
@@ -245,6 +244,5 @@ def checked_goal(goal: Goal | Mapping[str, float] | None, policy: Policy | None 
 
 
 def _require_same(policy: Policy, simulator: Simulator) -> None:
-    change = spec_difference(policy.spec, simulator.spec)
-    mend = "Train again, or plan without the policy"
+    change, mend = policy.difference(simulator), "Train again, or plan without the policy"
     require(not change, f"The problem is not the one that the policy was trained for: {change}. {mend}.")

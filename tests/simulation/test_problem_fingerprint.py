@@ -93,6 +93,7 @@ def test_a_policy_and_a_checkpoint_refuse_another_prior_unless_they_hold_no_fing
     other = problem(td.Normal(0.0, 2.0))
     uses = [
         lambda own: vsoed.score(vsoed.Policy.load("policy.safetensors"), own, trajectories=4, contrasts=4),
+        lambda own: vsoed.Planner(own, vsoed.Policy.load("policy.safetensors")),
         lambda own: vsoed.VsOEDModule.load_from_checkpoint("last.ckpt", problem=own),
     ]
     for use in uses:
