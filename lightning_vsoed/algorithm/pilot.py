@@ -14,7 +14,8 @@ from ..simulation.simulator import Simulator
 from .likelihood_use import LikelihoodUse
 from .recipes import Recipe, choose
 from .settings import Settings
-from .tabulating import plan_grid, tabulate
+from .tabulating import FEWEST_CELLS_LEFT, LARGE, SMALL, cells_left, plan_grid, tabulate
+from .warm_start import has_rule
 
 PRIOR_SAMPLES = 20_000
 
@@ -30,11 +31,17 @@ def build_agent(
     if wanted is None and (given.actor.kind, given.rewards.kind) != ("stochastic", "incremental"):
         wanted = False
     if use.allows(wanted, "encoder.grid") and not given.encoder.transitions:
-        with seeded("grid"):
-            if grid := grid or plan_grid(use.likelihood):
+        # A user's rule makes the networks' own designs sharper than those of a coarse grid.
+        for size in (SMALL,) if grid or has_rule(simulator.problem) else (SMALL, LARGE):
+            with seeded("grid"):
+                if not (planned := grid or plan_grid(use.likelihood, size)):
+                    continue
                 settings, recipe = choose(simulator, given, use, grid=True)
-                agent = _scaled_agent(simulator, settings, targets, grid)
-                if tabulate(agent.belief, use.likelihood):  # type: ignore[arg-type]
+                agent = _scaled_agent(simulator, settings, targets, planned)
+                # The Fisher information vouches for the small table's cells. The large one's are tried out.
+                if tabulate(agent, use.likelihood) and (
+                    size is SMALL or wanted or cells_left(agent, simulator) >= FEWEST_CELLS_LEFT
+                ):
                     return agent, settings, recipe
     require(not wanted, "model.encoder.grid cannot be used here: the likelihood does not fit a table. Leave it out.")
     settings, recipe = choose(simulator, given, use, grid=False)

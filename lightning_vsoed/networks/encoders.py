@@ -97,7 +97,8 @@ class AttentionEncoder(nn.Module):
             Hidden(token, width), nn.SiLU(), Hidden(width, width), nn.SiLU(),
             Hidden(width, POOLED + HEADS * (VALUES + 1)),
         )  # fmt: skip
-        framed = sum(size * (size + 3) // 2 for size in sizes) if self.grid or self.transitions else 0
+        framed_sizes = sizes[:1] if self.grid else sizes if self.transitions else []  # a grid is of the parameters
+        framed = sum(size * (size + 3) // 2 for size in framed_sizes)
         self.first = Hidden(pooled + 2 + framed, width)
         self.think = _Residual(width)
         if self.looks:

@@ -5,14 +5,18 @@ user's for it. Many sharp modes, which no small mixture can hold, cost no more h
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.special import ndtr, ndtri
 
+from ..errors import require
 from ..numerics.transforms import HALF_LOG_2PI
+from ..problem.choice import Choice
 from .experts import Frame
 from .features import Features
 from .layers import Exact, constant, reserve
@@ -53,6 +57,8 @@ class Grid(nn.Module):
     cell_strides: Tensor
     knots: Tensor
     knot_strides: Tensor
+    continuous: Tensor  # [slots]: whether a design variable has a range, and is no choice
+    corners: Tensor  # [corners, slots]: the steps from a knot to those that it is interpolated with
 
     def __init__(self, spec: GridSpec, features: Features, context: int) -> None:
         super().__init__()
@@ -74,6 +80,10 @@ class Grid(nn.Module):
         for name, sizes in (("cell", spec.cells), ("knot", spec.knots)):
             constant(self, f"{name}s", torch.tensor(sizes))
             constant(self, f"{name}_strides", _strides(sizes))
+        continuous = [not isinstance(part.space, Choice) for part in features.space.parts for _ in part.names]
+        require(len(continuous) == len(spec.knots), "its grid does not fit its design")
+        constant(self, "continuous", torch.tensor(continuous))
+        constant(self, "corners", lattice(tuple(1 + (own and spec.interpolated) for own in continuous)))
         self.trust = Exact(context, 1, gain=0.1)
         nn.init.constant_(self.trust.bias, 2.0)
 
@@ -90,25 +100,38 @@ class Grid(nn.Module):
     @torch.no_grad()
     def evidence(self, features: Tensor) -> Tensor:
         """The log-likelihood of experiments, up to a constant: ``[..., features] -> [..., cells]``."""
-        position = features[..., : len(self.knots)] / self.features.reach
-        knot = (
-            ((position + 1) / 2 * (self.knots - 1)).round().long().clamp(min=0).minimum(self.knots - 1)
-        ) * self.knot_strides
-        knot, results, total = knot.sum(-1), self.features.standardized(features), None
+        read = self._reader(features[..., : len(self.knots)] / self.features.reach)
+        results, total = self.features.standardized(features), None
         lost = features[..., self.features.lost]
         for i, binary in enumerate(self.binary):
-            mean, result = F.embedding(knot, self.mean[:, i]), results[..., i, None]
+            mean, result = read(self.mean[:, i]), results[..., i, None]
             if binary:
                 no = (result * self.features.scale[i] + self.features.centre[i] < 0.5).float()
                 term = torch.addcmul(no, mean, 1 - 2 * no, out=mean).clamp_(min=1e-7).log_()
             elif self.spec.varying:
-                scale = F.embedding(knot, self.scale[:, i])
+                scale = read(self.scale[:, i])
                 term = mean.sub_(result).div_(scale).square_().mul_(-0.5).sub_(scale.log_())
             else:
                 term = mean.sub_(result).square_().mul_(-0.5 / self.scale[0, i].square())
             term = term.mul_(1 - lost[..., i, None]) if lost.shape[-1] else term
             total = term if total is None else total.add_(term)
         return total  # type: ignore[return-value]
+
+    def _reader(self, position: Tensor) -> Callable[[Tensor], Tensor]:
+        """What reads a table ``[knots, cells]`` at designs whose ``position [..., slots]`` runs from -1 to 1."""
+        index = ((position + 1) / 2 * (self.knots - 1)).clamp(min=0).minimum(self.knots - 1)
+        if not self.spec.interpolated:
+            return partial(F.embedding, (index.round().long() * self.knot_strides).sum(-1))
+        below = index.floor().minimum(self.knots - 2).where(self.continuous, index.round())[..., None, :]
+        share = (index[..., None, :] - below) * self.continuous
+        weights = share.where(self.corners > 0, 1 - share).prod(-1).flatten(0, -2)
+        rows = ((below.long() + self.corners) * self.knot_strides).sum(-1).flatten(0, -2)
+
+        def interpolate(table: Tensor) -> Tensor:
+            found = F.embedding_bag(rows, table, mode="sum", per_sample_weights=weights)
+            return found.unflatten(0, position.shape[:-1])
+
+        return interpolate
 
     def add(self, total: Tensor, features: Tensor) -> None:
         """Add the evidence of ``[batch, k, features]`` to ``total [batch, 1, cells]``, in pieces that fit the cache."""

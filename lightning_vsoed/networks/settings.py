@@ -8,6 +8,7 @@ from .. import limits
 from ..aliases import adopt_former_fields
 from ..errors import require, require_count
 from ..problem.spec import ProblemSpec
+from ..problem.variables import fill_defaults
 
 Activation = Literal["silu", "relu"]
 Ranges = dict[str, tuple[float, float]]
@@ -145,8 +146,10 @@ class GridSpec:
     knots: tuple[int, ...]  # of the likelihood's table, along each design variable
     scanned: tuple[int, ...]  # how many of those the actor is told the gain of
     varying: bool  # whether the noise depends on the design or the parameters
+    interpolated: bool = False  # whether a design is read between the knots about it, and not at the nearest
 
     def __post_init__(self) -> None:
+        fill_defaults(self)
         for sizes in (self.cells, self.knots, self.scanned):
             require_count(len(sizes), "The number of a grid's axes", 1, limits.LAYERS)
             require_count(min(sizes), "A grid's axis", 2, limits.FLAT)

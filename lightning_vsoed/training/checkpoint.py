@@ -98,7 +98,7 @@ def read_record(checkpoint: dict[str, Any], fixed: dict[str, Any]) -> RunRecord:
     """The record of a checkpoint, which must have been made with the same ``fixed`` settings."""
     old, new = (msgspec.convert(own["problem"], ProblemSpec) for own in (checkpoint[KEY]["fixed"], fixed))
     change = first_difference(
-        checkpoint[KEY]["fixed"] | {"problem": msgspec.to_builtins(old)},
+        checkpoint[KEY]["fixed"] | {"problem": msgspec.to_builtins(old), "grid": fixed["grid"]},  # the module took it
         fixed | {"problem": msgspec.to_builtins(new.like(old))},
     )
     require(not change, f"This run does not fit the checkpoint: {change}. Restore that setting, or start a new run.")
