@@ -1,5 +1,6 @@
 """Whether training may use a problem's likelihood, and whether it can afford to."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -9,9 +10,11 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..emulation.likelihood import NUISANCE
 from ..errors import require
 from ..inference.likelihood import ModelLikelihood, likelihoods_of, why_no_likelihood
 from ..problem.distributions import unvalidated
+from ..problem.priors import Prior
 from ..seeding import seeded
 from ..simulation.simulator import Simulator
 from .settings import Settings
@@ -28,7 +31,13 @@ class LikelihoodUse:
 
     @cached_property
     def likelihood(self) -> ModelLikelihood:
-        return likelihoods_of(self.simulator)[0]
+        """An emulator's is its best fit. Its error stays in the simulations, from which the posterior learns it."""
+        likelihood = likelihoods_of(self.simulator)[0]
+        if likelihood.model.nuisance.variables:
+            likelihood.model = model = copy.copy(likelihood.model)
+            model.nuisance = Prior({}, "nuisance")
+            likelihood.variables, likelihood.dtypes = model.prior.variables, model.prior.dtypes
+        return likelihood
 
     @cached_property
     def why_unused(self) -> str | None:
@@ -47,7 +56,8 @@ def _obstacle(simulator: Simulator, settings: Settings) -> str | None:
     models = simulator.problem.models
     if why := why_no_likelihood(simulator):
         return why
-    if len(models) > 1 or models[0].nuisance.variables or list(simulator.spec.weights(settings.goal)) != ["parameters"]:
+    nuisance = [v for v in models[0].nuisance.variables if not (simulator.problem.emulation and v.name == NUISANCE)]
+    if len(models) > 1 or nuisance or list(simulator.spec.weights(settings.goal)) != ["parameters"]:
         return "training uses a likelihood only for one model whose parameters are all the goal"
     if not settings.standardized:
         return "training uses a likelihood only with the attention encoder, and a mixture or flow posterior"
