@@ -28,7 +28,7 @@ def _parser(command: str) -> Parser:
     add("--emulator", metavar="FILE", help="from `vsoed emulate`, in place of the problem's simulator")
     measures = ("auto", "spce", "adaptive", "variational")
     add("--measure", choices=measures, default="auto", help="default: sPCE where it is valid")
-    add("--trajectories", type=int, help="default: 200 to 1,000 for sPCE, 10,000 if variational; fewer for planners")
+    add("--trajectories", type=int, help="default: 200 to 1,000 for sPCE, to 10,000 if variational; planners fewer")
     add("--contrasts", type=int, help="sPCE's L; default: enough for the policy, up to a million")
     add("--baselines", default="greedy,fixed,random", help='also planner, which greedy brings; or "none"')
     add(

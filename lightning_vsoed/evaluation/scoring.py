@@ -25,6 +25,9 @@ from .scorer import Scorer, Scores
 Measure = Literal["auto", "spce", "adaptive", "variational"]
 BESIDE = 200  # trajectories of the adaptive bound that stands beside a capped sPCE
 DECISIONS = 5_000  # that a planner makes for a score, by default
+# A score that may end early does so at this standard error, in nats and as a share of itself. With fewer runs than
+# these, a rare large loss may not have come yet, and the error would look smaller than it is.
+ENOUGH_ERROR, FEWEST_TO_END = 0.02, 1_000
 
 
 class FreshBatches:
@@ -67,6 +70,7 @@ class Effort:
     by_stage: bool = False
     asked: bool = False  # the user gave the number of trajectories
     brief: bool = False  # no particles where contrasts from the prior fall short
+    may_end_early: bool = False  # once the standard error is small enough
 
     def at_most(self, trajectories: int) -> "Effort":
         return self if self.asked else replace(self, trajectories=max(2, min(self.trajectories, trajectories)))
@@ -131,6 +135,8 @@ def score_designer(
         if on_batch:
             on_batch(batch)
         kept += [batch[: BESIDE - start]] if start < BESIDE else []
+        if effort.may_end_early and not effort.asked and _precise(scorer):
+            break
     scores = scorer.compute()
     if patient and scorer.near_cap(scores["targets"]):
         beside = Scorer(simulator, weights, [], adaptive.CONTRASTS, adaptive=True, guide=believer).keep_to_this_rank()
@@ -140,6 +146,11 @@ def score_designer(
     if not effort.contrasts and (why := next(filter(None, (why_not_contrastive(simulator, t) for t in weights)), None)):
         scores["notes"].append(f"The score is the variational bound, since {why}.")
     return scores
+
+
+def _precise(scorer: Scorer) -> bool:
+    mean, stderr, runs = scorer.utility.compute()
+    return runs >= FEWEST_TO_END and float(stderr) <= ENOUGH_ERROR * min(1, abs(float(mean)))
 
 
 def score_advisor(simulator: Simulator, advisor: Advisor, effort: Effort, seed: int) -> Scores:

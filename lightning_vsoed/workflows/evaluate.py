@@ -68,7 +68,8 @@ def evaluate(
     rule = None if until is None else Until(policy.spec, until)
     implicit = why_no_likelihood(simulator)
     require(not implicit or "planner" not in named, f"The planner cannot be a baseline here: {implicit}.")
-    effort = replace(resolve_effort(simulator, policy, measure, trajectories, contrasts, seed), by_stage=True)
+    effort = resolve_effort(simulator, policy, measure, trajectories, contrasts, seed)
+    effort = replace(effort, by_stage=True, may_end_early=True)
     effort = affordable(effort.at_most(200 if effort.adaptive else 1_000)) if effort.contrasts else effort
     minutes = math.inf if iterations else 1.0  # of the search for the fixed design
     iterations = iterations or default_iterations(policy.policy, problem.horizon)

@@ -9,6 +9,7 @@ from problems import linear, roll_out
 from torch.distributions import Normal
 
 import lightning_vsoed as vsoed
+from lightning_vsoed.evaluation import scoring
 from lightning_vsoed.evaluation.comparison import Comparison
 from lightning_vsoed.seeding import seeded
 from lightning_vsoed.simulation.simulator import Simulator
@@ -134,3 +135,19 @@ def test_a_finished_training_that_is_behind_says_so(monkeypatch):
     monkeypatch.setattr(closing, "CHECKED_AFTER_EXPERIMENTS", 0)
     with pytest.warns(vsoed.VsOEDWarning, match="This policy is worse than"):
         problems.quick(BLIND, 1, actor={"kind": "deterministic"}, optimizer={"actor_lr": 0})
+
+
+def test_a_comparison_ends_a_score_once_its_error_is_small(monkeypatch):
+    problem = linear(horizon=1)
+    policy = untrained(problem)
+
+    def found(**options):
+        own = vsoed.evaluate(policy, problem, baselines=[], measure="variational", progress=False, **options)
+        return own["scores"]["policy"]["trajectories"], own["scores"]["policy"]["utility"]
+
+    runs, utility = found(trajectories=2000)
+    monkeypatch.setattr(scoring, "ENOUGH_ERROR", 1.2 * utility["stderr"] / min(1, abs(utility["mean"])))
+    early, same = found()
+    assert runs == found(trajectories=2000)[0] == 2000 and 1000 <= early < 10_000
+    assert same["stderr"] <= 1.2 * utility["stderr"] * max(1, same["mean"] / utility["mean"])
+    assert same["mean"] == pytest.approx(utility["mean"], abs=3 * same["stderr"])
