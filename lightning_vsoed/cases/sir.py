@@ -12,6 +12,7 @@ import lightning_vsoed as vsoed
 POPULATION, INFECTED, END, STEP = 500.0, 2.0, 100.0, 0.01
 GRID = 0.1  # a path is stored at these intervals, and read at the nearest point: interpolating would average noise away
 UNIT = 1 / 64  # of a stored count, so that it fits 16 bits
+PRIOR = {"log_beta": Normal(math.log(0.5), 0.5), "log_gamma": Normal(math.log(0.1), 0.5)}
 Values = dict[str, Tensor]
 
 
@@ -61,5 +62,4 @@ def sir(
         settings={"step": STEP, "grid": GRID, "unit": UNIT},
         name="sir",
     )
-    prior = {"log_beta": Normal(math.log(0.5), 0.5), "log_gamma": Normal(math.log(0.1), 0.5)}
-    return vsoed.Problem(vsoed.Model(observe, prior, bank=bank), {"time": vsoed.Times(0, END, even=hints)}, horizon)
+    return vsoed.Problem(vsoed.Model(observe, PRIOR, bank=bank), {"time": vsoed.Times(0, END, even=hints)}, horizon)
