@@ -176,6 +176,8 @@ def test_a_result_for_a_design_that_another_has_finished_is_refused_and_kept(tab
     tab.poll()
     tab.keys("Enter")
     tab.shows("#error", "You had entered: y 0.25")
+    tab.shows("#error", "Experiment 1 has the result y 0.2")
+    assert "stage" not in tab.each("#error")[0]
     tab.at("Experiment 2 of 6")
     tab.press("Put it in the form")
     tab.keys("Enter")
