@@ -2,7 +2,7 @@
 
 import ast
 import graphlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 from problems import ROOT
 
@@ -51,3 +51,9 @@ def test_no_modules_import_each_other_in_a_circle():
     graph = {path: set(imported(path)) for path in ROOT.glob("lightning_vsoed/*/*.py")}
     assert ROOT / "lightning_vsoed/live/experiment.py" in graph[ROOT / "lightning_vsoed/live/advisor.py"]
     graphlib.TopologicalSorter(graph).prepare()  # it raises a CycleError that lists the circle
+
+
+def test_no_two_classes_have_one_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.glob("lightning_vsoed/**/*.py"))
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert "Planner" in names and [name for name, count in names.items() if count > 1] == []
