@@ -26,7 +26,8 @@ class DefensivePrior:
         self.coordinates = coordinates
         with seeded("defensive"):
             points = coordinates.from_prior(min(DRAWS, 2**22 // max(1, coordinates.size)))[0]
-        least, lower, middle, upper, most = points.quantile(points.new_tensor([0, 0.005, 0.5, 0.995, 1]), 1, True)
+        ranks = [round(level * (points.shape[1] - 1)) for level in (0, 0.005, 0.5, 0.995, 1)]
+        least, lower, middle, upper, most = points.sort(1).values[:, ranks].split(1, 1)
         # The ratio of the two ranges is about WIDER for a normal, whose box then leaves out 1e-9 at each end. With the
         # cube, so does that of a Student's t with five degrees of freedom.
         heaviness = ((most - least) / (upper - lower) / WIDER).nan_to_num(1.0).where(coordinates.smooth, 1.0)
