@@ -16,7 +16,7 @@ import time
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
-from suite import ROOT, SCORE_SEED, load
+from suite import PATHS, ROOT, SCORE_SEED, load
 
 import lightning_vsoed as vsoed
 from lightning_vsoed.evaluation.comparison import plus_minus
@@ -24,7 +24,7 @@ from lightning_vsoed.evaluation.scoring import Effort, score_designer
 from lightning_vsoed.simulation.simulator import Simulator
 
 RESULTS = ROOT / "benchmarks" / "results" / "protocols"
-NAMES = ("sampling", "pharmacokinetic", "enzyme", "pendulum", "cart_pole", "two_links", "weibull")
+NAMES = ("sampling", *PATHS)
 RIVALS = {"acebayes": ("sampling",), "pyomo": ("pharmacokinetic", "enzyme")}
 # The design that the R package acebayes (Overstall and Woods) ships for this problem, in hours.
 ACEBAYES = (
@@ -61,16 +61,15 @@ def search(method: str, name: str, minutes: float) -> dict:
 
         rows = [[x] for x in locally_optimal(name, problem.horizon)]
     else:
-        rows = vsoed.optimize_protocol(problem, minutes, progress=False).designs.tolist()
+        rows = [list(row.values()) for row in vsoed.optimize_protocol(problem, minutes, progress=False).rows]
     return {"rows": rows, "seconds": round(time.perf_counter() - start, 1)}
 
 
-def score(name: str, rows: list[list[float]], trajectories: int) -> dict:
+def score(name: str, rows: list[list], trajectories: int) -> dict:
     problem = problem_named(name)
-    protocol = vsoed.Protocol(problem, rows)
-    if not protocol.spec.ordered:  # sorted, like rows of two methods get the same noise
-        protocol = vsoed.Protocol(problem, sorted(rows))
-    effort = Effort(trajectories, 500, adaptive=True)
+    # Where the order is free they are sorted, so that like rows of two methods get the same noise.
+    protocol = vsoed.Protocol(problem, rows if Simulator(problem).spec.ordered else sorted(rows))
+    effort = Effort(trajectories, 2000, adaptive=True)
     found = score_designer(Simulator(problem), protocol.designer(), None, protocol.weights, effort, SCORE_SEED)
     return {key: round(x, 4) for key, x in found["information"].items()} | {"trajectories": trajectories}
 
@@ -81,7 +80,7 @@ def main() -> None:
     add("names", nargs="*", help=", ".join(NAMES))
     add("--method", choices=("vsoed", *RIVALS), default="vsoed")
     add("--minutes", type=float, default=2)
-    add("--trajectories", type=int, default=2000)
+    add("--trajectories", type=int, default=1000)
     add("--stored", action="store_true", help="score the recorded rows, with no search")
     options = parser.parse_args()
     known = RIVALS.get(options.method, NAMES)

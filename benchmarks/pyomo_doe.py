@@ -59,7 +59,7 @@ def locally_optimal(name: str, horizon: int) -> list[float]:
     random, found = np.random.default_rng(0), []
     for _ in range(STARTS):
         design = DesignOfExperiments(
-            Study(name, highest * random.uniform(0.1, 1, horizon) ** 2),
+            Study(name, highest * 10 ** random.uniform(-2, 0, horizon)),
             scale_nominal_param_value=True,
             prior_FIM=np.eye(len(centres)) / variance,
             solver=pyo.SolverFactory("ipopt"),

@@ -22,6 +22,7 @@ import lightning_vsoed as vsoed
 from lightning_vsoed.evaluation.comparison import plus_minus
 from lightning_vsoed.evaluation.scoring import Effort, score_designer, simulator_for, uses_contrasts
 from lightning_vsoed.simulation.simulator import Simulator
+from lightning_vsoed.workflows.baselines import default_iterations, train_baseline
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results" / "suite"
@@ -49,7 +50,8 @@ def measure(method: str, problem: vsoed.Problem, policy: vsoed.Policy | None, op
     weights = simulator.spec.weights(vsoed.Goal())
     uses_contrasts(simulator, weights, "adaptive")
     if method == "fixed":
-        advisor = vsoed.optimize_protocol(problem, seed=options.seed, progress=False)
+        iterations = options.iterations or default_iterations(policy, problem.horizon)
+        advisor = train_baseline("fixed", policy, problem, vsoed.Goal(**weights), iterations, options.seed)
     elif method in ("greedy", "planner"):
         advisor = vsoed.Planner(problem, policy if method == "planner" else None)
     designer, seconds = advisor.designer() if advisor else simulator.random, 0.0
@@ -96,6 +98,7 @@ def main() -> None:
     add("--policy", type=Path, help="a trained policy, for one problem")
     add("--policies", type=Path, default=Path("runs/suite"), help="holds NAME.safetensors; what is missing is trained")
     add("--minutes", type=float, default=5)
+    add("--iterations", type=int, help="of the fixed design; default: about a minute")
     add("--trajectories", type=int, help="default: 1,000, and 200 for the planners")
     add("--seed", type=int, default=0, help="of training")
     add("--label", help="record under METHOD-LABEL, so that a second seed or budget stands beside the first")
@@ -108,7 +111,8 @@ def main() -> None:
         parser.error("--policy is for one problem; name it, or give a folder with --policies.")
     for name in [] if options.table else names:
         problem = load(name)
-        needed = {"policy", "planner"} & set(methods)
+        given = options.policy or (options.policies / f"{name}.safetensors").exists()
+        needed = {"policy", "planner"} & set(methods) or (given and "fixed" in methods)
         policy = policy_for(name, problem, options) if needed else None
         for method in methods:
             result = measure(method, problem, policy, options)

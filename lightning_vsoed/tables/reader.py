@@ -140,7 +140,8 @@ def _table(
         comment = is_comment(cells) and (len(cells) < len(heading) or not places)
         if comment or cells == heading or not own or _is_prose(reading, number, len(heading), own, labelled):
             continue
-        if not table.rows and _is_units(own, labelled):
+        # With one column there is no second cell to show that unknown words are units.
+        if not table.rows and _is_units(own, labelled) and (len(places) != 1 or all(map(is_unit, own.values()))):
             continue
         require(
             not delimiter or not any(tidy(cell) for cell in cells[len(heading) :]),

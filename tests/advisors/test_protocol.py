@@ -59,6 +59,7 @@ def test_a_table_of_one_column_is_read(text):
         (DYED, "x,dye\n0,red\n1.5,red\n1,red\n", "plan.csv, row 3.*x is 1.5"),
         (DYED, "x,dye\n0,red\n1,green\n1,red\n", "row 3.*dye.*green"),
         (DYED, "x,dye,replicates\n0,red,2.5\n", "row 2.*whole number"),
+        (vsoed.Problem(LINE, UNIT, 1), "x\nabout 0.5\n1\n", "row 2.*not a number"),
         (DYED, "x,dye\n0,red\n", "has 1 experiments.*horizon is 3"),
         (vsoed.Problem(LINE, {"x": vsoed.Times(0, 1, min_gap=0.2)}, 2), "x\n0.5\n0.6\n", "row 3.*x is 0.6"),
         (
