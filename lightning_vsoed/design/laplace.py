@@ -11,13 +11,14 @@ import math
 import torch
 from torch import Tensor
 
-from ..inference.observations import Gaussian, ObservationDistribution
+from ..inference.observations import Gaussian, General, ObservationDistribution
 from ..inference.particles import Particles
 from .groups import predictions
 
 # A finite difference in posterior standard deviations: small enough for a slope, and large enough for float32.
 STEP = 0.05
 COVARIANCE_DRAWS = 512  # they give each standard deviation to 3%
+SCORES = 8  # simulated results behind the Fisher information of a distribution that has no variance
 JITTER = 1e-9  # of a variance; it keeps a covariance with a null direction factorable
 
 
@@ -46,9 +47,10 @@ def precision(found: ObservationDistribution, size: int, first: int) -> Tensor:
     """I + F, ``[groups, count, size, size]``, from the draws ``with_neighbours`` that start at the index ``first``.
 
     F is that of the results' means, which is exact for normal, binomial and Poisson results; for normal ones the
-    scales add theirs. A result whose distribution has no variance adds nothing.
+    scales add theirs. For a result with no variance, such as a censored one or a label, it is the score's covariance.
     """
     means, variances = found.moments(torch.zeros(()).expand(found.groups, found.columns, found.count))
+    scores = _scores(found, variances, size, first) if isinstance(found, General) else []
     means = means[..., first:].unflatten(-1, (-1, 1 + size))
     slopes = means[..., 1:] - means[..., :1]
     if variances.shape[-1] == 1:
@@ -58,8 +60,23 @@ def precision(found: ObservationDistribution, size: int, first: int) -> Tensor:
         slopes = slopes / ((variances[..., 1:] + variances[..., :1]) / 2).sqrt()
         if isinstance(found, Gaussian):
             slopes = torch.cat([slopes, (variances[..., 1:] / variances[..., :1]).log() / math.sqrt(2)], 1)
-    slopes = slopes.nan_to_num(0.0, 0.0, 0.0).transpose(1, 2) / STEP  # [groups, count, columns, size]
+    slopes = torch.cat([slopes, *scores], 1).nan_to_num(0.0, 0.0, 0.0).transpose(1, 2) / STEP  # [groups, count, columns, size]
     return slopes.mT @ slopes + torch.eye(size)
+
+
+def _scores(found: General, variances: Tensor, size: int, first: int) -> list[Tensor]:
+    """For each output without a variance, rows whose products sum to its F: ``[groups, SCORES, count, size]``."""
+    scores = []
+    for output, own in zip(found.outputs, variances.split(found.sizes, 1), strict=True):
+        if not own.any():
+            alone = General([output], found.groups, found.count)
+            results = torch.stack([alone.draw(strict=False) for _ in range(SCORES)])
+            results[..., first:] = results[..., first :: 1 + size].repeat_interleave(1 + size, -1)
+            table = alone.log_prob(results)[..., first:].unflatten(-1, (-1, 1 + size)).double()
+            ratios = (table[..., 1:] - table[..., :1]).transpose(0, 1)
+            # Centring removes the square of the step, which would dominate for a sharp result.
+            scores.append((ratios - ratios.mean(1, keepdim=True)) / math.sqrt(SCORES - 1))
+    return scores
 
 
 def half_log_det(matrix: Tensor) -> Tensor:

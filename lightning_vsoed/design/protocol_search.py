@@ -22,6 +22,7 @@ DECIDING_TRUTHS = 64  # in each of the estimates behind a decision
 # By these shares the approximation may miss the nested estimate. Within the first it is trusted alone. Past the
 # second it is dropped. Between them each has half the time. The nested estimate itself is low by some percent.
 TRUSTED, USEFUL = 0.05, 0.2
+NO_GAIN = 1e-6  # nats
 SIGNIFICANT = 2.0  # standard errors
 
 
@@ -40,8 +41,8 @@ def gains(
 
 
 def mismatch(laplace: float, nested: float) -> float:
-    """The share by which the two estimates differ."""
-    return abs(laplace - nested) / max(laplace, nested, 1e-9)
+    """The share by which the two estimates differ. It is 1 if the approximation sees no gain, as with a threshold."""
+    return abs(laplace - nested) / max(laplace, nested) if laplace > NO_GAIN else 1.0
 
 
 class ProtocolSearch:

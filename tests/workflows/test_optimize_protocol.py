@@ -103,6 +103,16 @@ def test_two_questions_about_a_whole_number_cut_its_range_in_thirds():
     assert column(best(problem)) == [3, 6]
 
 
+def test_it_keeps_clear_of_a_detection_limit():
+    """Without the limit the best time is 1 / rate = 1. The signal falls to the limit at 0.51."""
+
+    def observe(p, d):
+        return {"y": vsoed.Censored(Normal(10 * (-p["rate"] * d["x"]).exp(), 0.01), below=6.0)}
+
+    problem = problem_of(observe, {"rate": Normal(1.0, 0.02)}, {"x": vsoed.Interval(0, 10)}, 2)
+    assert column(best(problem)) == pytest.approx([0.48, 0.48], abs=0.03)
+
+
 def test_it_weighs_the_cost():
     """log(1 + 100 x^2) / 2 - 2 x peaks at 0.479."""
     problem = problem_of(lambda p, d: {"y": Normal(p["a"] * d["x"], 0.1)}, horizon=1, cost=lambda d: 2 * d["x"])
