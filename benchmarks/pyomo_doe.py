@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.doe import DesignOfExperiments
 
-STARTS = 10
+STARTS = 30  # about as long as our search takes
 
 
 def concentration(p, hours):

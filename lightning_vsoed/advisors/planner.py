@@ -187,7 +187,7 @@ class Planner(Advisor):
         steps = 1 if self.greedy else min(reach(self.problem), left)
         if steps == 1:
             in_round = min(batch - stage % batch, left)
-            steps = steps_in_round(in_round, self.space, finite, near_linear) if batch > 1 else 0
+            steps = steps_in_round(in_round, batch, self.space, finite, near_linear)
         if not steps:
             return best_designs(utility, self.space, suggested, hints)[:, None]
         return planned_designs(
@@ -204,8 +204,10 @@ class Planner(Advisor):
         """What several designs are worth after the results ``known``; or before any, for any context from the prior."""
         history, simulator = known, self._cache.filter.simulator
         if history is None:
-            nothing = (torch.zeros(1, 0, len(names)).double() for names in (self.design_names, self.observation_names))
-            history = History(*nothing, simulator.draw_context(1))
+            designs, results = (
+                torch.zeros(1, 0, len(names)).double() for names in (self.design_names, self.observation_names)
+            )
+            history = History(designs, results, simulator.draw_context(1))
         any_context = known is None and bool(self.context_names)
         return JointUtility(self._cache.filter.run(history), self._weights, any_context=any_context)
 

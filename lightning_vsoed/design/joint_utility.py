@@ -81,7 +81,7 @@ class JointUtility:
         def worth(rows: slice, candidates: slice) -> Tensor:
             return self._worth(self.particles[rows], designs[rows, candidates], scenarios, truths // scenarios)
 
-        values = in_chunks(worth, *designs.shape[:2], self._load(designs.shape[2], scenarios, truths))
+        values = in_chunks(worth, len(designs), designs.shape[1], self._load(designs.shape[2], scenarios, truths))
         return values.double().unflatten(0, (-1, self.fantasies)).mean(1).nan_to_num(-math.inf, -math.inf)
 
     @property

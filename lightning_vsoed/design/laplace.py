@@ -60,7 +60,9 @@ def precision(found: ObservationDistribution, size: int, first: int) -> Tensor:
         slopes = slopes / ((variances[..., 1:] + variances[..., :1]) / 2).sqrt()
         if isinstance(found, Gaussian):
             slopes = torch.cat([slopes, (variances[..., 1:] / variances[..., :1]).log() / math.sqrt(2)], 1)
-    slopes = torch.cat([slopes, *scores], 1).nan_to_num(0.0, 0.0, 0.0).transpose(1, 2) / STEP  # [groups, count, columns, size]
+    slopes = (
+        torch.cat([slopes, *scores], 1).nan_to_num(0.0, 0.0, 0.0).transpose(1, 2) / STEP
+    )  # [groups, count, columns, size]
     return slopes.mT @ slopes + torch.eye(size)
 
 

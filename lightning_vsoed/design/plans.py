@@ -25,13 +25,13 @@ from .utility import Utility
 
 # Experiments in a plan; the time of a decision grows with them. Times only run on, so all that remain are planned.
 STEPS_WITH_HISTORY, STEPS_WITH_MOVES, STEPS_WITH_TIMES = 12, 6, 128
-# Finite results are summed over all their combinations, which multiply with each design. For other results, a round
-# that is filled one design at a time is as good as a plan of it, except for its last few designs.
+# Finite results are summed over all their combinations, which multiply with each design. For other results, a larger
+# round that is filled one design at a time was as good as a plan of it.
 STEPS_IN_ROUND = 3
 CONTRASTS, FINITE_CONTRASTS = 64, 512  # a sum over outcomes is cheap, and a threshold needs many draws to be placed
 STARTS, OFFSPRING = 32, 15
 # A wrong time cannot be taken back, as a wrong move can, so times get more of both.
-GENERATIONS, GENERATIONS_WITH_TIMES = 2, 4
+GENERATIONS, GENERATIONS_WITH_TIMES = 2, 3
 # By the Laplace approximation. A short plan affords more of them, and each simulated path has a cost of its own.
 TRUTHS, TRUTHS_IF_SHORT, TRUTHS_WITH_PATHS = 24, 64, 3
 NESTED_TRUTHS = 10
@@ -55,16 +55,16 @@ def is_near_linear(joint: JointUtility) -> bool:
     return mismatch(*gains(joint, _best_plan(joint, sequences), repeats=1)) <= USEFUL
 
 
-def steps_in_round(left: int, space: DesignSpace, finite: bool, near_linear: Callable[[], bool]) -> int:
-    """How many of a round's ``left`` designs are planned together. Two yes/no questions should cut in thirds.
+def steps_in_round(left: int, batch: int, space: DesignSpace, finite: bool, near_linear: Callable[[], bool]) -> int:
+    """How many designs are planned together, of those ``left`` in a round. Two yes/no questions should cut in thirds.
 
     None are where no estimate of a joint gain is cheap, or choices are many: each is then the best after those before.
     """
-    if space.choices:
+    if space.choices or batch == 1:
         return 0
     if finite:
         return min(left, STEPS_IN_ROUND) if left > 1 else 0
-    return left if left <= STEPS_IN_ROUND and near_linear() else 0
+    return left if batch <= STEPS_IN_ROUND and near_linear() else 0
 
 
 def plan_utility(particles: Particles, utility: Utility, steps: int, near_linear: Callable[[], bool]) -> JointUtility:
@@ -110,7 +110,11 @@ def planned_designs(
 
 def _best_plan(joint: JointUtility, sequences: Sequences) -> Tensor:
     """``[batch, 1, steps, design]``."""
-    generations = GENERATIONS_WITH_TIMES if sequences.times else GENERATIONS
+    # For a round's last two designs, screening the starts is enough: each gets a search of its own.
+    in_round = (
+        not (sequences.space.ordered or joint.follows_paths or joint.contrasts) and sequences.steps < STEPS_IN_ROUND
+    )
+    generations = GENERATIONS_WITH_TIMES if sequences.times else 0 if in_round else GENERATIONS
     elite = exchange(
         joint, sequences, scattered(sequences, STARTS), _truths(joint, sequences.steps), generations, OFFSPRING
     )
