@@ -13,6 +13,7 @@ from ..seeding import seeded
 from .marginals import marginals, mean_with_error
 
 RUNS, LEVEL = 1000, 0.9
+DRAWS = 2000  # give a standard deviation to 2%. With fewer, runs would stop early by chance.
 
 
 class Stops:
@@ -26,11 +27,11 @@ class Stops:
     def update(self, batch: Trajectories) -> None:
         if self.runs >= RUNS:
             return
-        horizon, draws = self.believer.horizon, 2000 if self.believer.amortized else 512
+        horizon = self.believer.horizon
         needed, going = torch.full((len(batch),), horizon), torch.ones(len(batch), dtype=torch.bool)
         for stage in [*range(0, horizon, self.believer.spec.batch), horizon]:
             beliefs = self.believer.believe(batch.history(stage))
-            if (stopping := going & self.until.met(beliefs, draws)).any():
+            if (stopping := going & self.until.met(beliefs, DRAWS)).any():
                 with seeded(self.runs, stage, "stop"):
                     self._check(beliefs, batch, stopping)
                 needed[stopping], going = stage, going & ~stopping
