@@ -34,6 +34,7 @@ from ..problem.trajectories import History
 from ..seeding import seeded
 from ..settings import plain
 from ..simulation.simulator import Simulator
+from ..simulation.timing import can_emulate
 from .planner_beliefs import ParticleBeliefs
 from .planner_proposal import PolicyProposal
 from .planner_rollouts import lead
@@ -81,7 +82,11 @@ class Planner(Advisor):
     ) -> None:
         simulator = Simulator(problem)
         why = why_no_likelihood(simulator)
-        require(not why, f"The planner needs a likelihood, but {why}. Use vsoed.train(), which needs only simulations.")
+        emulate = " Or learn one, with vsoed.emulate(problem, calls=20000)." * can_emulate(problem)
+        require(
+            not why,
+            f"The planner needs a likelihood, but {why}. Use vsoed.train(), which needs only simulations.{emulate}",
+        )
         require(isinstance(policy, Policy | None), f"policy is {policy!r}; give a Policy, such as Policy.load(path).")
         require_count(particles, "particles", 64, limits.BATCH)
         require_count(seed, "seed", 0, 2**63 - 1)

@@ -50,7 +50,8 @@ def gather(
 ) -> Gathered:
     """With a ``focus`` the budget is for calls there, and all that are stored come on top."""
     model, name = problem.models[index], problem.model_names[index]
-    settings = declared(problem) | {"prior": prior_digest(model), "context": problem.context.fingerprint()}
+    settings: dict[str, Any] = {"prior": prior_digest(model), "context": problem.context.fingerprint()}
+    settings |= declared(problem)
     settings |= {"seed": seed, "model": index, "horizon": problem.horizon if model.ordered else None}
     identity = SimulatorIdentity({"observe": model.observe}, settings)
     folder = identity.folder("calls") if store is None else _own_folder(Path(store) / f"model-{index + 1}", identity)

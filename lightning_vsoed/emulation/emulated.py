@@ -54,6 +54,8 @@ class EmulatedProblem(Problem):
         accuracy: How good the emulator is. Print it.
     """
 
+    emulation: EmulationNote
+
     def __init__(self, original: Problem, record: EmulatorRecord, layers: list[list[Tensor]]) -> None:
         vars(self).update(vars(original))
         self.original, self.accuracy, self.emulation = original, record.accuracy, record.note

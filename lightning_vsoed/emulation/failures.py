@@ -36,7 +36,8 @@ def learned_region(problem: Problem, model: Model, batches: list[Calls]) -> tupl
     ends = zip(names, *(end.tolist() for end in values[~failed].aminmax(dim=0)), strict=True)
     spans = tuple(Span(*own) for own in ends)
 
-    inside, bounds = torch.ones_like(failed), []
+    inside = torch.ones_like(failed)
+    bounds: list[Span] = []
     while len(bounds) < MOST_BOUNDS and (found := _best_bound(names, values[inside], failed[inside])):
         bounds.append(found[0])
         inside &= found[0].holds(values[:, found[1]])

@@ -72,8 +72,8 @@ def fit_sampler(
     def pilot(form: SamplerHead, networks: NetworkEnsemble, purpose: str, precisions: Sequence[float]) -> _Pilot:
         _train(networks, [form], train, purpose, precisions, label=label)
         targets = form.targets(validation.results).unbind(-2)
-        losses = torch.stack([sum(form.loss(x, y) for y in targets) for x in networks.predict(validation.x)])
-        losses = losses.nan_to_num(1e6, 1e6) / len(targets)
+        each = [torch.stack([form.loss(x, y) for y in targets]).mean(0) for x in networks.predict(validation.x)]
+        losses = torch.stack(each).nan_to_num(1e6, 1e6)
         member = int(losses.mean(1).argmin())
         return _Pilot(form, networks, member, losses[member])
 
@@ -156,7 +156,7 @@ def _final(
         for own in rows:
             with torch_seeded(seed):
                 linear.append(head.start(examples.x[:, own], targets[..., own])[0])
-        networks.linear += torch.stack(linear) - linear[0]
+        networks.linear.add_(torch.stack(linear) - linear[0])
     # The same prior weighs twice as much against half of the calls.
     _train(networks, [head], examples, purpose, [precision] + [2 * precision] * REPLICATES, rows, label)
     return networks

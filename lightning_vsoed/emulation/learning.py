@@ -58,8 +58,8 @@ def fit_likelihood(
     if counts and shared * error.size < MATERIAL / 2:  # the planner is much faster with a plain Poisson
         error.log_variance = error.log_variance[:0]
     layers[-1] = torch.cat([layers[-1], error.log_variance, error.deviations.flatten(0, 1)])
-    heads = (None, head) if isinstance(head, SolverHead) else (head, None)
-    spec = LikelihoodSpec(features, *heads, len(error.log_variance), len(error.deviations), limits)  # type: ignore[arg-type]
+    sampled, solved = head if isinstance(head, SamplerHead) else None, head if isinstance(head, SolverHead) else None
+    spec = LikelihoodSpec(features, sampled, solved, len(error.log_variance), len(error.deviations), limits)
     likelihood = LearnedLikelihood(model, spec, layers)
     return likelihood, measure(likelihood, networks, test, error.size, shared)
 

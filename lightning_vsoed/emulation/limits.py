@@ -34,7 +34,8 @@ class LimitRule:
 
 def uncensored(outcomes: dict[str, Tensor | Distribution]) -> tuple[dict[str, Tensor | Distribution], Named]:
     """The outcomes without their limits, and the limits under names such as ``below.NAME``."""
-    plain, limits = dict(outcomes), {}
+    plain = dict(outcomes)
+    limits: Named = {}
     for name, outcome in outcomes.items():
         if censored := censored_within(outcome):
             plain[name] = censored.base_dist

@@ -251,7 +251,8 @@ class LearnedResults(JointResults):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         count, law = math.prod(sample_shape), self.law
         if count > 1:
-            law = Components(*(x.tile(count) for x in law[:4]), [x.tile(count) for x in law.log_chances])  # type: ignore[call-arg]
+            log_weight, mean, sd, slopes = (x.tile(count) for x in law[:4])
+            law = Components(log_weight, mean, sd, slopes, [x.tile(count) for x in law.log_chances])
         with torch.no_grad():
             return self.form.sample(law, self.dtype).view(self._extended_shape(torch.Size(sample_shape)))
 

@@ -211,7 +211,7 @@ def _shapes(calls: Calls) -> dict[str, tuple[int, ...]]:
 
 def _by_number(batches: list[Calls]) -> dict[int, Tensor]:
     """All the numbers that each call returned."""
-    found = {}
+    found: dict[int, Tensor] = {}
     for batch in (batch for batch in batches if batch.results):
         rows = torch.cat([x.reshape(len(x), -1) for own in batch.results.values() for x in own.arrays.values()], 1)
         found |= dict(zip(batch.inputs["number"].long().tolist(), rows, strict=True))

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 #: The share of a posterior beyond the calls from which a user is warned. A 90% interval then reaches there.
@@ -41,7 +42,7 @@ class LearnedRegion:
                 return f"{share:.0%} of it lies beyond the calls, in which {span}"
         on_parameters = [span.holds(draws[span.name]) for span in self.failing if span.name in draws]
         reached = all(span.holds(designs[span.name]).any() for span in self.failing if span.name in designs)
-        if on_parameters and reached and (share := float(math.prod(on_parameters).double().mean())) > OUTSIDE:  # type: ignore[attr-defined]
+        if on_parameters and reached and (share := float(torch.stack(on_parameters).all(0).double().mean())) > OUTSIDE:
             return f"{share:.0%} of it lies where {' and '.join(map(str, self.failing))}, and most calls there failed"
         return None
 

@@ -10,7 +10,7 @@ import math
 import pickle
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any
 
@@ -142,7 +142,8 @@ class PerSample:
         if not self.workers:
             yield from enumerate(attempt_sample(self.function, call, self.wants_rng, timeout) for call in calls)
             return
-        waiting, running = iter(enumerate(calls)), {}
+        waiting = iter(enumerate(calls))
+        running: dict[Future, int] = {}
         try:
             with self._explained():
                 function = self._sendable()
