@@ -1,6 +1,6 @@
 """The paper's SIR case through the planner.
 
-    python benchmarks/emulator_sir.py [--paths 3000] [--runs 100]
+    python benchmarks/emulator_sir.py [--paths 3000] [--runs 100] [--greedy]
 
 All counts come from one epidemic, whose number of susceptible people is hidden, so `emulate` refuses the case. Here it
 is approximated by one in which a count depends on the last count alone, learned from a table of the true epidemics.
@@ -62,10 +62,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--paths", type=int, default=3000)
     parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--greedy", action="store_true", help="look one count ahead, which is much faster")
     options = parser.parse_args()
     torch.manual_seed(0)
     problem = vsoed.Problem(vsoed.Model(markov, PRIOR), {"time": vsoed.Times(0, END)}, CASE.horizon)
     fast = vsoed.emulate(problem, runs=table_of_runs(options.paths), progress=False)
     print(fast.accuracy, f"{time.process_time():.0f} s so far", sep="\n", flush=True)
-    for name in ("random", "planner"):
-        print(f"{name}: {score(vsoed.Planner(fast), options.runs, name == 'random')}", flush=True)
+    planner = vsoed.Planner(fast)
+    planner.greedy = options.greedy
+    for name in ("planner", "random"):
+        print(f"{name}: {score(planner, options.runs, name == 'random')}", flush=True)

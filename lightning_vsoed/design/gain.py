@@ -35,7 +35,7 @@ def information(
         return summed_information(table, group)
     drawn = found.draw(strict)
     if group > 1:
-        found = _pooled(found, drawn, group)
+        found = _Pairs(found, drawn) if group == 2 else _pooled(found, drawn, group)
         drawn = found.draw()
     nodes, weights = _nodes(drawn) if seen is None else (seen[None], torch.ones(1))
     peak, log_ratios, ratios = _relative_to_best(found.log_prob(nodes[..., None]))
@@ -149,6 +149,29 @@ def _fitted_log_density(found: ObservationDistribution, drawn: Tensor, nodes: Te
     freedom = FREEDOM * columns
     top = math.lgamma((freedom + columns) / 2) - math.lgamma(freedom / 2) - columns / 2 * math.log(freedom * math.pi)
     return (top - log_det - (freedom + columns) / 2 * (distance / freedom).log1p()).T.float()
+
+
+class _Pairs(ObservationDistribution):
+    """An equal mixture for each two draws, which keeps the shape of their distributions."""
+
+    def __init__(self, found: ObservationDistribution, drawn: Tensor) -> None:
+        self.found, self.drawn = found, drawn
+        self.groups, self.columns, self.count = found.groups, found.columns, found.count // 2
+
+    def log_prob(self, results: Tensor, graded: bool = False) -> Tensor:
+        each = self.found.log_prob(results if results.shape[-1] == 1 else results.repeat_interleave(2, -1), graded)
+        return each[..., ::2].logaddexp(each[..., 1::2]) - math.log(2)
+
+    def ceiling(self) -> float:
+        return self.found.ceiling()
+
+    def draw(self, strict: bool = True) -> Tensor:
+        pairs = torch.arange(self.count)
+        return self.drawn[..., 2 * pairs + pairs % 2]
+
+    def moments(self, drawn: Tensor) -> tuple[Tensor, Tensor]:
+        means, variances = (x.unflatten(-1, (-1, 2)) for x in torch.broadcast_tensors(*self.found.moments(self.drawn)))
+        return means.mean(-1), variances.mean(-1) + means.var(-1, correction=0)
 
 
 def _pooled(found: ObservationDistribution, drawn: Tensor, group: int) -> Gaussian:

@@ -15,17 +15,19 @@ REGRESSION_DRAWS = 512  # some twenty for each of the regression's terms
 MOST_CURVED = 8  # parameters up to which the regression also has a square and a step for each
 
 
-def by_parameters(particles: Particles, model: int, count: int) -> tuple[Tensor, int]:
+def by_parameters(particles: Particles, model: int, count: int, paired: bool = False) -> tuple[Tensor, int]:
     """Draws ``[batch, about GROUPED * count, width]``, and the length of the runs that share their parameters.
 
     The nuisance given the parameters is a regression on them, plus the residual of another particle.
     All runs use the same residuals, so a result that depends on the nuisance alone gains nothing.
+    With ``paired`` there are ``count`` runs, each of one residual and its opposite.
     """
     coordinates = particles.filter.coordinates[model]
     own, side = coordinates.of_interest, math.isqrt(GROUPED * count)
     if own == coordinates.size:
         return particles.draws(model, count), 1
-    points = particles.sets[model].resampled(max(REGRESSION_DRAWS, 2 * side)).points
+    runs, length = (count, 2) if paired else (side, side)
+    points = particles.sets[model].resampled(max(REGRESSION_DRAWS, runs + length)).points
     centred = points - points.mean(-1, keepdim=True)
     scale = centred.square().mean(-1, keepdim=True).sqrt() + 1e-300
     white = centred / scale
@@ -34,10 +36,13 @@ def by_parameters(particles: Particles, model: int, count: int) -> tuple[Tensor,
     x = x - x.mean(-1, keepdim=True)
     slopes = torch.linalg.solve(x @ x.mT + 1e-3 * torch.eye(x.shape[1]), x @ white[:, own:].mT)
     fitted = (slopes.mT @ x).float() * scale[:, own:] * coordinates.smooth[own:]
-    first = points[..., :side].repeat_interleave(side, -1)
-    residuals = (points[:, own:] - fitted)[..., side : 2 * side]
-    grouped = torch.cat([first[:, :own], (fitted[..., :side, None] + residuals[..., None, :]).flatten(-2)], 1)
-    return coordinates.draws(grouped.where(coordinates.inside(grouped)[:, None], first)), side
+    first = points[..., :runs].repeat_interleave(length, -1)
+    residuals = (points[:, own:] - fitted)[..., runs : runs + length]
+    if paired:
+        middle = points[:, own:].mean(-1, keepdim=True)
+        residuals = torch.cat([residuals[..., :1], 2 * middle - residuals[..., :1]], -1)
+    grouped = torch.cat([first[:, :own], (fitted[..., :runs, None] + residuals[..., None, :]).flatten(-2)], 1)
+    return coordinates.draws(grouped.where(coordinates.inside(grouped)[:, None], first)), length
 
 
 def by_prediction(particles: Particles, model: int, count: int) -> tuple[Tensor, int]:

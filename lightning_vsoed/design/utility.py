@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import SimulationError
+from ..emulation.likelihood import NUISANCE
 from ..inference.likelihood import CHUNK
 from ..inference.observations import ObservationDistribution
 from ..inference.particles import Particles
@@ -101,7 +102,11 @@ class Utility:
         draws: Draws = {}
         for model, spec in enumerate(self.simulator.spec.models):
             if "parameters" in self.weights and spec.parameters:
-                draws["parameters", model] = by_parameters(self.particles, model, count)
+                # Long runs are summed up as normals, which misjudges a skewed result. An emulator's error is small
+                # beside the noise, so two draws can stand for it.
+                likelihood = self.likelihoods[model]
+                paired = likelihood.form == "other" and likelihood.model.nuisance.names == [NUISANCE]
+                draws["parameters", model] = by_parameters(self.particles, model, count, paired)
             if "prediction" in self.weights and spec.predictions:
                 draws["prediction", model] = by_prediction(self.particles, model, count)
             if "model" in self.weights:
