@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..errors import SimulationError
 from ..emulation.likelihood import NUISANCE
+from ..errors import SimulationError
 from ..inference.likelihood import CHUNK
 from ..inference.observations import ObservationDistribution
 from ..inference.particles import Particles
