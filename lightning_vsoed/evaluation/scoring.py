@@ -25,6 +25,7 @@ from .scorer import Scorer, Scores
 Measure = Literal["auto", "spce", "adaptive", "variational"]
 BESIDE = 200  # trajectories of the adaptive bound that stands beside a capped sPCE
 DECISIONS = 5_000  # that a planner makes for a score, by default
+UPDATES_IN_DECISION = 4  # a protocol only updates its posterior, which takes about a quarter of a decision's time
 # A score that may end early does so at this standard error, in nats and as a share of itself. With fewer runs than
 # these, a rare large loss may not have come yet, and the error would look smaller than it is.
 ENOUGH_ERROR, FEWEST_TO_END = 0.02, 1_000
@@ -79,6 +80,7 @@ class Effort:
         """With no more trajectories than ``decisions`` make, unless the advisor's cost next to nothing."""
         if advisor is None or advisor.amortized:
             return self
+        decisions *= 1 if advisor.adapts else UPDATES_IN_DECISION
         return self.at_most(planner_trajectories(advisor.horizon, decisions))
 
 

@@ -94,7 +94,7 @@ def evaluate(
         elif not implicit:
             cycles = max(1, (iterations // ITERATIONS_IN_CYCLE).bit_length())
             fixed = optimize_protocol(problem, minutes, goal=goal, cycles=cycles, seed=seed, progress=False)
-            designer, believer = fixed.designer(), fixed if needs_posterior else None
+            designer, believer = fixed.designer(), fixed
         else:
             trained = train_baseline(name, policy.policy, problem, goal, iterations, seed, bank_dir, progress)
             designer, believer = trained.designer(), policy if needs_posterior and policy.exact_posterior else trained
