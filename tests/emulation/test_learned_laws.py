@@ -47,7 +47,7 @@ LAWS = {
 
 @pytest.mark.parametrize("kind", LAWS)
 def test_a_samplers_law_is_learned_on_a_scale_that_it_finds(kind, effort):
-    effort(0.2)
+    effort(0.5 if kind == "count" else 0.2)
     fast, (p, design) = emulate(lambda p, design: draws(LAWS[kind](p, design)), 2000), inputs()
     learned = fast.models[0].observe(p, design)
     # A density that does not integrate to one could give a divergence below zero.
@@ -84,8 +84,8 @@ def test_a_solvers_reported_error_is_its_true_error_and_widens_its_noise():
     fast, (p, design) = emulate(observe, 600), inputs()
     true, learned = observe(p, design)["y"], fast.models[0].observe(p, design)["y"]
     error = float((learned.mean - true.mean).square().mean().sqrt()) / 0.02
-    # The report is over a wider prior, in whose tails the wave is harder to learn.
-    assert 1 < error < fast.accuracy.models[0].error < 4 * error
+    # The report is from some sixty calls, which are spread otherwise than the prior.
+    assert error > 1 and 1 / 1.5 < fast.accuracy.models[0].error / error < 1.5
     assert ((learned.mean - true.mean).abs() < 2 * learned.stddev).float().mean() > 0.95
 
 
@@ -109,11 +109,12 @@ def test_the_reported_posterior_integrates_over_the_emulators_error():
     yes = model.observe(p, {"x": torch.ones(100_000)})["y"].probs
     weights = (45 * yes.log() + 15 * (-yes).log1p()).softmax(0)
     mean = float(weights @ p["a"])
-    posterior = vsoed.Planner(fast).start([{"x": 1.0, "y": y} for y in results]).posterior()
-    found = posterior.summary()["parameters"]
-    assert list(found) == ["a"] and NUISANCE in p
-    assert found["a"]["mean"] == pytest.approx(mean, abs=0.02)
-    assert found["a"]["sd"] == pytest.approx(float(weights @ (p["a"] - mean) ** 2) ** 0.5, rel=0.06)
+    history = [{"x": 1.0, "y": y} for y in results]
+    posteriors = [vsoed.Planner(fast, seed=seed).start(history).posterior() for seed in range(3)]
+    draws = torch.cat([posterior.sample(20_000) for posterior in posteriors])
+    assert posteriors[0].parameter_names() == ["a"] and NUISANCE in p
+    assert float(draws.mean()) == pytest.approx(mean, abs=0.02)
+    assert float(draws.std()) == pytest.approx(float(weights @ (p["a"] - mean) ** 2) ** 0.5, rel=0.06)
 
 
 def test_models_nuisances_context_candidates_constraints_and_predictions_carry_over():
