@@ -8,7 +8,7 @@ import torch
 from ..errors import VsOEDWarning, require, suggest
 from ..networks.agent import Agent
 from ..networks.settings import AgentSpec, GridSpec
-from ..problem.variables import pack
+from ..problem.variables import pack, width
 from ..seeding import seeded
 from ..simulation.simulator import Simulator
 from .likelihood_use import LikelihoodUse
@@ -31,8 +31,10 @@ def build_agent(
     if wanted is None and (given.actor.kind, given.rewards.kind) != ("stochastic", "incremental"):
         wanted = False
     if use.allows(wanted, "encoder.grid") and not given.encoder.transitions:
-        # A user's rule makes the networks' own designs sharper than those of a coarse grid.
-        for size in (SMALL,) if grid or has_rule(simulator.problem) else (SMALL, LARGE):
+        # A user's rule makes the networks' own designs sharper than those of a coarse grid. And with under two
+        # experiments for each parameter, the networks alone learn more in the same time.
+        short = not wanted and simulator.spec.horizon < 2 * width(simulator.spec.models[0].parameters)
+        for size in (SMALL,) if grid or short or has_rule(simulator.problem) else (SMALL, LARGE):
             with seeded("grid"):
                 if not (planned := grid or plan_grid(use.likelihood, size)):
                     continue
