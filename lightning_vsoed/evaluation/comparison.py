@@ -137,7 +137,8 @@ class Comparison(dict[str, Any]):
         ]
 
     def _named(self, name: str) -> str:
-        return self.label(name) if name in ("random", "policy") else f"the {self.label(name)}"
+        label = self.label(name)
+        return label if name in ("random", "policy") else f"the {'other ' * (label == self['subject'])}{label}"
 
     def recommendation(self) -> list[str]:
         """A sentence on which method to run, and one on what that saves over each of random and fixed designs."""
