@@ -1,6 +1,6 @@
 """The planner against the tools that each field uses, for information and for time a decision.
 
-    python benchmarks/race.py questplus --python ENV/bin/python [--subjects 200] [--particles 2048,256]
+    python benchmarks/race.py questplus --python ENV/bin/python [--subjects 200]
 
 ENV holds the tool. Two environments serve all four:
 
@@ -19,6 +19,7 @@ import runpy
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 from suite import PATHS, ROOT
@@ -35,7 +36,7 @@ from lightning_vsoed.simulation.simulator import Simulator
 RESULTS = ROOT / "benchmarks" / "results" / "race"
 RACES = {"questplus": "weibull", "catsim": "items", "adopy": "discounting", "qinfer": "ramsey"}
 VARIANTS = {"qinfer": ["qinfer", "qinfer_guess"]}
-JUDGES_DRAWS, ALONE = 30_000, 4  # the planner is timed alone on so many subjects
+JUDGES_DRAWS = 30_000
 
 
 class Subjects:
@@ -51,7 +52,7 @@ class Subjects:
         designs, answers = (truth.new_empty(len(truth), 0, size) for size in (self.problem.design.size, 1))
         for luck in self.luck[rows].T:
             design = choose(designs, answers)[:, None]
-            (reading,) = self.likelihood.readings(truth, design, History(designs, answers))
+            (reading,) = self.likelihood.outputs(truth, design, History(designs, answers))
             answer = (luck < reading.distribution.probs).double()[:, None, None]
             designs, answers = torch.cat([designs, design], 1), torch.cat([answers, answer], 1)
         return History(designs, answers)
@@ -74,24 +75,32 @@ def rival(tool: str, python: str, subjects: Subjects, setup: object) -> tuple[to
         print(json.dumps(setup), file=child.stdin)
         for row in range(len(subjects.truth)):
             gains.append(subjects.information(subjects.run(choose, slice(row, row + 1))))
-    return torch.cat(gains), {"ms_alone": 1000 * sum(seconds) / len(seconds)}
+    return torch.cat(gains), milliseconds(seconds)
 
 
-def ours(make, subjects: Subjects) -> tuple[torch.Tensor, dict]:
-    def timed(rows: slice) -> tuple[History, float]:
-        advisor, seconds = make(), []
+def ours(advisor: vsoed.Advisor, subjects: Subjects) -> tuple[torch.Tensor, dict]:
+    """Each subject is a live experiment, so the time includes the checks of the result and of the model's fit."""
+    (name,), seconds, gains, start = advisor.observation_names, [], [], time.process_time()
+    advisor.start()
+    set_up = time.process_time() - start
+    for row in range(len(subjects.truth)):
+        experiment = advisor.start()
 
-        def choose(designs, answers):
-            start = time.process_time()
-            design = advisor.design(designs, answers)
-            seconds.append((time.process_time() - start) / len(designs))
-            return design
+        def choose(designs, answers, experiment=experiment):
+            told, start = [{name: int(x)} for x in answers[0, -1:, 0]], time.process_time()
+            for result in told:
+                experiment.tell(result)
+            design = experiment.ask()
+            seconds.append(time.process_time() - start)
+            return designs.new_tensor([list(design.values())])
 
-        return subjects.run(choose, rows), 1000 * sum(seconds) / len(seconds)
+        gains.append(subjects.information(subjects.run(choose, slice(row, row + 1))))
+    return torch.cat(gains), milliseconds(seconds) | {"ms_to_start": 1000 * set_up}
 
-    history, together = timed(slice(None))
-    alone = sum(timed(slice(row, row + 1))[1] for row in range(ALONE)) / ALONE
-    return subjects.information(history), {"ms_alone": alone, "ms_in_a_batch": together}
+
+def milliseconds(seconds: list[float]) -> dict:
+    times = 1000 * torch.tensor(seconds)
+    return {"ms": times.mean(), "ms_median": times.median(), "ms_slowest_in_100": times.quantile(0.99)}
 
 
 def main() -> None:
@@ -99,7 +108,6 @@ def main() -> None:
     parser.add_argument("tool", choices=RACES)
     parser.add_argument("--python", default=sys.executable, help="the interpreter that has the tool")
     parser.add_argument("--subjects", type=int, default=200)
-    parser.add_argument("--particles", default="2048,256", help="the planner races with each of these")
     parser.add_argument("--policy", type=Path, help="a trained policy races too")
     options = parser.parse_args()
     example = runpy.run_path(str(PATHS[RACES[options.tool]]))
@@ -108,10 +116,10 @@ def main() -> None:
         setup = torch.stack([example[name] for name in ("DISCRIMINATION", "DIFFICULTY", "GUESSING")], 1).tolist()
     subjects = Subjects(problem, options.subjects)
     found = {tool: rival(tool, options.python, subjects, setup) for tool in VARIANTS.get(options.tool, [options.tool])}
-    for count in map(int, options.particles.split(",")):
-        found[f"planner, {count} particles"] = ours(lambda n=count: vsoed.Planner(problem, particles=n), subjects)
+    warnings.simplefilter("ignore", vsoed.VsOEDWarning)
+    found["planner"] = ours(vsoed.Planner(problem), subjects)
     if options.policy:
-        found["policy"] = ours(lambda: vsoed.Policy.load(options.policy), subjects)
+        found["policy"] = ours(vsoed.Policy.load(options.policy), subjects)
 
     results = {"subjects": options.subjects}
     for name, (gains, times) in found.items():

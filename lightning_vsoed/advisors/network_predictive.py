@@ -35,6 +35,9 @@ class NetworkPredictive:
     def curve(self, designs: Tensor, draws: int, repeats: int) -> None:
         """The network is not to be trusted at designs that the policy does not make."""
 
+    def plainly_fits(self) -> bool:
+        return False
+
 
 @torch.no_grad()
 def network_predictives(agent: Agent, check: PredictiveCheck | None, history: History) -> list[NetworkPredictive]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from ..design.hints import hinted_designs
 from ..design.joint_utility import JointUtility
 from ..design.plans import is_near_linear, plan_utility, planned_designs, reach, steps_in_round
 from ..design.search import best_designs
+from ..design.table import CellPosterior, DesignTable, tabulate
 from ..design.utility import Utility
 from ..errors import require, require_count
 from ..inference.cache import ParticleCache
@@ -25,7 +27,7 @@ from ..inference.particles import PARTICLES, ParticleFilter, Particles
 from ..inference.predictive import ParticlePredictive
 from ..live.advisor import Advisor
 from ..live.checks import Diagnosis, RefusedResult
-from ..live.contract import AdvisorContract
+from ..live.contract import AdvisorContract, Predictive
 from ..live.experiment import Experiment
 from ..problem.distributions import unvalidated
 from ..problem.goal import TARGETS, Goal
@@ -38,6 +40,7 @@ from ..simulation.timing import can_emulate
 from .planner_beliefs import ParticleBeliefs
 from .planner_proposal import PolicyProposal
 from .planner_rollouts import lead
+from .planner_table import TablePredictive
 from .policy import Policy
 
 # In standard errors. Where a design prepares later ones, the policy's foresight stands unless it is clearly beaten.
@@ -67,7 +70,7 @@ class Planner(Advisor):
     """
 
     kind = "planner"
-    plans_ahead = replans = True
+    plans_ahead = replans = _warns_in_design = True
     greedy = False  # whether it counts the next result alone, even where moves can be prepared: for the baseline
 
     def __init__(
@@ -117,14 +120,10 @@ class Planner(Advisor):
         Advisor.__init__(other, replace(self.spec, horizon=int(horizon), batch=min(self.spec.batch, int(horizon))))
         return other
 
-    def design(self, designs: Any, observations: Any, context: Any = None) -> Any:
-        """As ``Policy.design``. It warns of a result that the particles cannot explain."""
-        design = super().design(designs, observations, context)
-        self.warn(self._cache.recent[0].history)
-        return design
-
     def diagnose(self, history: History) -> list[Diagnosis]:
         """For each history, its first few surprises and the first result that was too far to follow."""
+        if all(self._tabulated(history)):  # the table takes no result that could be a surprise
+            return []
         verdicts = self._particles(history).verdicts
         surprising, unreached = (verdicts == SURPRISING) | (verdicts == MISSED), verdicts == UNREACHED
         named = surprising & (surprising.cumsum(1) <= 3) | unreached & (unreached.cumsum(1) == 1)
@@ -139,23 +138,43 @@ class Planner(Advisor):
     def believe(self, history: History) -> ParticleBeliefs:
         return ParticleBeliefs(self._particles(history))
 
-    def predictives(self, history: History) -> list[ParticlePredictive]:
+    def predictives(self, history: History) -> list[Predictive]:
+        tabulated = self._tabulated(history)
+        if len(history) == 1 and self._table and tabulated[0]:
+            return [TablePredictive(self._table, history, tabulated[0])]
+        if any(tabulated):
+            return [self.predictives(history[row : row + 1])[0] for row in range(len(history))]
         particles = self._particles(history)
         return [ParticlePredictive(particles[row : row + 1]) for row in range(len(history))]
 
     def is_check(self, stage: int) -> bool:
         return is_check(stage, self.horizon, self.checks)
 
-    @torch.no_grad()
     def propose(self, history: History) -> Tensor:
-        particles = self._particles(history)
         if self.is_check(history.stage):
             with seeded(self.seed, history.stage, "check"):
-                return check_designs(particles, history, self.space)
-        size = max(1, 2 * CHUNK // particles.filter.count)
-        with unvalidated():
-            rows = [slice(first, first + size) for first in range(0, len(history), size)]
-            return torch.cat([self._decide(particles[own], history[own]) for own in rows])
+                return check_designs(self._particles(history), history, self.space)
+        tabulated, designs = self._tabulated(history), np.empty((len(history), self.space.size))
+        if rest := [row for row, own in enumerate(tabulated) if own is None]:
+            particles = self._particles(history)
+            with torch.no_grad(), unvalidated():
+                for rows in torch.tensor(rest).split(max(1, 2 * CHUNK // particles.filter.count)):
+                    designs[rows.numpy()] = self._decide(particles[rows], history[rows]).numpy()
+        for row, own in enumerate(tabulated):
+            if own:
+                designs[row] = own.best
+        return torch.from_numpy(designs)
+
+    def _tabulated(self, history: History) -> list[CellPosterior | None]:
+        """The posterior of each history that the table serves. It serves none while a design is pending."""
+        return self._table.posteriors(history) if self._table and not history.pending else [None] * len(history)
+
+    @cached_property
+    def _table(self) -> DesignTable | None:
+        if self.policy is not None or list(self._weights) != ["parameters"]:
+            return None
+        with seeded(self.seed, "table"):
+            return tabulate(self._cache.filter)
 
     def _particles(self, history: History) -> Particles:
         particles = self._cache.particles(history.before(history.stage - history.pending))

@@ -43,6 +43,9 @@ class ParticlePredictive:
         ordered = any(likelihood.ordered for likelihood in self.particles.filter.likelihoods)
         return None if ordered else self.at(designs, draws, repeats)
 
+    def plainly_fits(self) -> bool:
+        return False
+
     def _posterior_draws(self, count: int) -> list[tuple[ModelLikelihood, Tensor]]:
         """For each model its share of the draws, ``[1, share, width]``."""
         ends = (self.particles.log_models[0].exp().cumsum(0) * count).round().long()

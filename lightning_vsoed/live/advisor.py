@@ -33,6 +33,8 @@ class Advisor(AdvisorContract):
         model_names: The candidate models.
     """
 
+    _warns_in_design = False  # whether ``design`` gives the diagnoses, as it may where they cost nothing more
+
     def __repr__(self) -> str:
         names = f"designs={self.design_names}, observations={self.observation_names}"
         return f"{type(self).__name__}(horizon={self.horizon}, {names})"
@@ -58,6 +60,8 @@ class Advisor(AdvisorContract):
         require(not self.space.exhausted(history.designs), "The last time leaves no room for another, by min_gap.")
         single = str(getattr(designs, "dtype", "")).endswith("float32") and not self.space.coarse
         design = self.checked_design(history).to(torch.float32 if single else torch.float64, copy=True)
+        if self._warns_in_design:
+            self.warn(history.before(history.stage - history.pending))
         return design.to(designs.device) if isinstance(designs, Tensor) else design.numpy()
 
     def posterior(self, designs: Any, observations: Any, context: Any = None) -> Posterior:

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import InputError
 from ..problem.design import DesignSpace
-from ..problem.possible import Possible
+from ..problem.possible import Limit, Possible
 from ..problem.precision import shown
 from ..problem.spec import ProblemSpec
 from ..problem.trajectories import History
@@ -38,6 +39,8 @@ class RefusedResult(InputError):
 
 def unusual_context(spec: ProblemSpec, context: Tensor) -> list[Diagnosis]:
     """The values of ``[batch, context]`` that lie outside all of many draws from the context's prior."""
+    if not spec.context_range:
+        return []
     low, high = torch.tensor(spec.context_range, dtype=torch.float64).view(-1, 2).T
     margin = (high - low) / 500  # the draws fall a little short of a bounded prior's ends
     found = []
@@ -60,15 +63,16 @@ def require_possible(spec: ProblemSpec, space: DesignSpace, history: History) ->
 
 
 def _impossible(spec: ProblemSpec, space: DesignSpace, history: History) -> Iterator[RefusedResult]:
-    seen = dict(zip(columns(spec.observations), history.observations.unbind(-1), strict=True))
+    """It runs after each live result, on arrays so small that NumPy is several times as fast as torch."""
+    seen = dict(zip(columns(spec.observations), history.observations.numpy().transpose(2, 0, 1), strict=True))
     whole = {name for variable in spec.observations if variable.discrete for name in variable.columns}
     for variable in (variable for variable in spec.observations if variable.discrete):
         most = len(variable.labels) - 1 if variable.labels else 1 if variable.kind == "binary" else None
         for name in variable.columns:
             values = seen[name]
-            wrong = values.frac().abs() > 0
+            wrong = np.floor(values) < values
             wrong |= (values < 0) | (values > most) if most else False
-            for row, stage in wrong.nonzero()[:1].tolist():
+            for row, stage in _first(wrong):
                 what = "a whole number" + (f" from 0 to {most}" if most else "")
                 yield RefusedResult(stage, f"{name} is {values[row, stage]:.10g}; it must be {what}.", row)
     inputs: dict[str, Tensor] = {}
@@ -76,26 +80,33 @@ def _impossible(spec: ProblemSpec, space: DesignSpace, history: History) -> Iter
         inputs = space.named(history.designs, torch.float64)
         inputs |= dict(zip(columns(spec.context), history.context[:, None].unbind(-1), strict=True))
     for own in spec.possible:
-        values = unpack(spec.observations, history.observations)[own.name].sum(-1) if own.total else seen[own.name]
-        yield from _outside(own, values, inputs, own.name in whole)
+        total = unpack(spec.observations, history.observations)[own.name].sum(-1).numpy() if own.total else None
+        yield from _outside(own, seen[own.name] if total is None else total, inputs, own.name in whole)
 
 
-def _outside(own: Possible, values: Tensor, inputs: dict[str, Tensor], whole: bool) -> Iterator[RefusedResult]:
-    low, high = (
-        limit.at(inputs, values) if limit else torch.full_like(values, none)
-        for limit, none in ((own.low, -torch.inf), (own.high, torch.inf))
-    )
+def _first(wrong: np.ndarray) -> list[list[int]]:
+    """The row and the stage of the first that is wrong, if any is."""
+    return np.argwhere(wrong)[:1].tolist() if wrong.any() else []
+
+
+def _outside(own: Possible, values: np.ndarray, inputs: dict[str, Tensor], whole: bool) -> Iterator[RefusedResult]:
+    def end(limit: Limit | None, none: float) -> np.ndarray:
+        if limit and limit.slopes:
+            return limit.at(inputs, torch.from_numpy(values)).numpy()
+        return np.full(values.shape, limit.constant if limit else none)
+
+    low, high = end(own.low, -np.inf), end(own.high, np.inf)
     # An end may have come through float32, and shares may have been written with two digits.
-    slack = [(1e-6 * end.abs().nan_to_num(posinf=0)).minimum(1e-3 * (high - low)) for end in (low, high)]
+    slack = (np.minimum(1e-6 * np.nan_to_num(abs(x), posinf=0), 1e-3 * (high - low)) for x in (low, high))
     below, above = (0.02, 0.02) if own.total else (1e-3, 1e-3) if whole else slack
     wrong = (values < low - below) | (values > high + above) | ((values == low) & own.above)
-    for row, stage in wrong.nonzero()[:1].tolist():
+    for row, stage in _first(wrong):
         value, least, most = (float(x[row, stage]) for x in (values, low, high))
-        start, end = (str(round(x)) if whole and abs(x) < 1e18 else shown(x, most - least) for x in (least, most))
+        start, stop = (str(round(x)) if whole and abs(x) < 1e18 else shown(x, most - least) for x in (least, most))
         if own.total:
-            text = f"{own.name} sums to {value:.10g}, but the model's always sums to {end}."
+            text = f"{own.name} sums to {value:.10g}, but the model's always sums to {stop}."
         else:
             lower = f"above {start}" if own.above else f"of {start} or more"
-            ends = f"from {start} to {end}" if own.low and own.high else lower if own.low else f"up to {end}"
+            ends = f"from {start} to {stop}" if own.low and own.high else lower if own.low else f"up to {stop}"
             text = f"{own.name} is {value:.15g}, but the model gives only {'whole ' * whole}numbers {ends}."
         yield RefusedResult(stage, f"{text} Check the entry, or widen the model.", row)

@@ -170,7 +170,8 @@ def by_column(given: Mapping[str, Any], wanted: Sequence[Column], role: str) -> 
         elements = [other for other in names if other.startswith(f"{name}[")] if value is None else []
         flat |= {name: cells.popitem()[1]} if name in names and len(cells) == 1 else dict.fromkeys(elements) or cells
     for name in flat:
-        require(name in names, f'The {role} has no "{name}", only {", ".join(names)}.{suggest(name, names)}')
+        if name not in names:
+            raise InputError(f'The {role} has no "{name}", only {", ".join(names)}.{suggest(name, names)}')
     return flat
 
 

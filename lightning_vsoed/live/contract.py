@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from ..errors import InputError, require
@@ -45,6 +46,9 @@ class Predictive(Protocol):
 
     def curve(self, designs: Tensor, draws: int, repeats: int) -> Tensor | None:
         """At each of ``designs [count, design]``, unless a result depends on more than its design."""
+
+    def plainly_fits(self) -> bool:
+        """Whether it can tell, with no replicates, that the residuals are too ordinary for any test to flag them."""
 
 
 class AdvisorContract(ABC):
@@ -178,7 +182,8 @@ class AdvisorContract(ABC):
             names = ", ".join(self.design_names)
             raise InputError(f"{where} returned {found}; expected a tensor {expected}, with the columns {names}.")
         design = design.detach().cpu().double()
-        require(design.isfinite().all(), f"{where} returned a design that is not finite at stage {history.stage}.")
+        finite = np.isfinite(design.numpy()).all()
+        require(finite, f"{where} returned a design that is not finite at stage {history.stage}.")
         if fault := self.space.first_fault(design[:, None]):
             raise InputError(f"{where} at stage {history.stage}: {fault}")
         return design

@@ -165,6 +165,8 @@ def misfit_warnings(
     advisor: AdvisorContract, history: History, predictive: Predictive, places: Sequence[str]
 ) -> list[str]:
     """One or none, for a look after every result. Its words stay the same while the same misfit lasts."""
+    if history.stage < advisor.horizon and predictive.plainly_fits():
+        return []
     if FitTests(advisor, history, predictive, (SCREEN_DRAWS, SCREEN_REPEATS)).tests.p_value() > SCREEN_LEVEL:
         return []
     fit = FitTests(advisor, history, predictive)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 
 from ..problem.design import DesignSpace
@@ -27,19 +28,24 @@ class Schedule:
     def __init__(self, advisor: AdvisorContract, context: list[float]) -> None:
         self.advisor, self.context, self.batch = advisor, context, advisor.spec.batch
         self._made: dict[bytes, list[float]] = {}
+        self._latest: tuple[list[Run], int, History] | None = None
 
     def history(self, runs: Sequence[Run], pending: int = 0) -> History:
         """The last ``pending`` results are hidden. An earlier one that is still to come counts as lost."""
-        size, width = self.advisor.space.size, len(self.advisor.observation_names)
-        known = len(runs) - pending
-        rows = [run.design + ((i < known and run.result) or [math.nan] * width) for i, run in enumerate(runs)]
-        table = torch.tensor(rows, dtype=torch.float64).view(1, len(runs), size + width)
-        return History(table[..., :size], table[..., size:], torch.tensor([self.context], dtype=torch.float64), pending)
+        if self._latest is None or self._latest[:2] != (runs, pending):
+            size, width = self.advisor.space.size, len(self.advisor.observation_names)
+            known = len(runs) - pending
+            rows = [run.design + ((i < known and run.result) or [math.nan] * width) for i, run in enumerate(runs)]
+            table = np.array(rows, float).reshape(1, len(runs), size + width)
+            parts = table[..., :size], table[..., size:], np.array([self.context], float)
+            designs, results, context = map(torch.from_numpy, parts)
+            self._latest = list(runs), pending, History(designs, results, context, pending)
+        return self._latest[2]
 
     def room(self, runs: Sequence[Run]) -> int:
         """How many more designs can be chosen before the results of ``runs`` are in."""
         left = self.advisor.horizon - len(runs)
-        if self.advisor.space.exhausted(self.history(runs[-1:]).designs):
+        if self._exhausted(runs):
             return 0
         if self.advisor.plans_ahead and self.batch == 1:
             return left
@@ -51,10 +57,14 @@ class Schedule:
         designs = self._rest_of_round(runs)[:count] if count else []
         while len(designs) < count:
             longer = [*runs, *(Run(design, None) for design in designs)]
-            if self.advisor.space.exhausted(self.history(longer[-1:]).designs):
+            if self._exhausted(longer):
                 break
             designs.append(self._propose(longer))
         return designs
+
+    def _exhausted(self, runs: Sequence[Run]) -> bool:
+        space = self.advisor.space
+        return space.rising and space.exhausted(self.history(runs[-1:]).designs)
 
     def _rest_of_round(self, runs: Sequence[Run]) -> list[list[float]]:
         """What is left of the round as it was planned, if its runs so far are planned ones in any order."""

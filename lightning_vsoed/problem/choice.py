@@ -1,5 +1,6 @@
 """The discrete design space."""
 
+import bisect
 import functools
 import itertools
 import math
@@ -129,7 +130,12 @@ class Choice(Space):
         return None
 
     def nearest(self, number: float) -> int:
-        return int(self.index(torch.tensor(number, dtype=torch.float64)))
+        """As ``index``, for one number."""
+        return bisect.bisect_left(self._midpoints, number)
+
+    @functools.cached_property
+    def _midpoints(self) -> list[float]:
+        return [(a + b) / 2 for a, b in itertools.pairwise(self.numbers)]
 
     def listing(self) -> str:
         few = self.values if len(self.values) <= 12 else (*self.values[:6], "...", *self.values[-3:])

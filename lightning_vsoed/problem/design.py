@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import msgspec
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -205,15 +206,16 @@ class DesignSpace:
         """For ``[batch, k, size]``, a design outside its range, its choices or the constraints, if any."""
         if not designs.shape[1]:
             return None
-        flat = designs.flatten(0, 1)
+        flat = designs.numpy(force=True).reshape(-1, self.size)
         # Ranges hold everywhere if they hold at the extremes; only choices need each value looked at.
         for part in self.parts:
             own = flat[:, part.columns]
-            rows = own.unique()[:, None] if isinstance(part.space, Choice) else torch.stack(own.aminmax(dim=0))
-            for row in rows.tolist():
+            if len(own) > 1:
+                own = np.unique(own)[:, None] if isinstance(part.space, Choice) else np.array([own.min(0), own.max(0)])
+            for row in own.tolist():
                 if fault := part.space.range_fault(part.names, row):
                     return fault
-        return self.region.fault(flat[:, self._columns]) if self.region else None
+        return self.region.fault(designs.flatten(0, 1)[:, self._columns]) if self.region else None
 
     def named(self, design: Tensor, dtype: torch.dtype) -> Named:
         """``[..., size] -> {name: [...]}`` as a simulator sees it: labels are indices, candidates add columns."""

@@ -24,7 +24,7 @@ class History:
             object.__setattr__(self, "context", self.designs.new_zeros(len(self.designs), 0))
 
     def __len__(self) -> int:
-        return len(self.designs)
+        return self.designs.shape[0]
 
     def __getitem__(self, rows: slice | Tensor) -> "History":
         return History(self.designs[rows], self.observations[rows], self.context[rows], self.pending)
@@ -34,7 +34,7 @@ class History:
 
     def key(self) -> bytes:
         """The same for equal histories of one problem, and for no others: what a cache may file a result under."""
-        sizes = repr((len(self), self.stage, self.pending)).encode()
+        sizes = repr((self.designs.shape, self.pending)).encode()
         return sizes + b"".join(x.cpu().numpy().tobytes() for x in (self.context, self.designs, self.observations))
 
     def before(self, stage: int, batch: int = 1) -> "History":

@@ -1,0 +1,44 @@
+"""A fixed set of weighted points that covers a prior, on which Bayes' rule is one product for each result."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..problem.trajectories import History
+from .particle_set import ParticleSet
+from .particles import ParticleFilter, Particles
+
+DRAWS_IN_CELL = 8  # of the defensive prior. The middle one stands for the cell.
+
+
+class Cells:
+    """Of equal mass under the defensive prior, so that the prior's tails have cells too.
+
+    They are the leaves of a k-d tree, in its order. Neighbours in that order are near each other, so systematic
+    draws from them are far more even than independent ones.
+    """
+
+    def __init__(self, particle_filter: ParticleFilter, count: int) -> None:
+        """``count`` is a power of 2. The problem has one model, and the draws come from torch's stream."""
+        prior = particle_filter.priors[0]
+        points, possible = prior.sample(DRAWS_IN_CELL * count)
+        chosen = _tree_order(points[0], int(math.log2(count)))[DRAWS_IN_CELL // 2 :: DRAWS_IN_CELL]
+        self.filter, self.points = particle_filter, points[..., chosen]
+        self.draws = prior.coordinates.draws(self.points)  # [1, count, width]
+        log_weights = -prior.log_ratio(self.points, self.draws).where(possible[:, chosen], math.inf)
+        self.prior = log_weights[0].softmax(0).numpy()
+
+    def particles(self, history: History, weights: Tensor) -> Particles:
+        """For drawing from one history's posterior, whose ``weights`` are ``[count]``."""
+        return Particles(self.filter, history, [replace(ParticleSet.of(self.points), log_weights=weights.log()[None])])
+
+
+def _tree_order(points: Tensor, depth: int) -> Tensor:
+    """The indices of ``points [size, count]``, halved at the median of each coordinate in turn."""
+    order = torch.arange(points.shape[1])
+    for level in range(depth + 1):
+        groups = order.view(2**level, -1)
+        order = groups.gather(1, points[level % len(points)][groups].argsort(dim=1, stable=True)).flatten()
+    return order
