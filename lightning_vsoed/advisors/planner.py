@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import limits
 from ..design.checks import check_designs, is_check, require_share
-from ..design.fantasies import with_fantasies
+from ..design.fantasies import Fantasies
 from ..design.hints import hinted_designs
 from ..design.joint_utility import JointUtility
 from ..design.plans import is_near_linear, plan_utility, planned_designs, reach, steps_in_round
@@ -102,6 +102,7 @@ class Planner(Advisor):
             _require_same(policy, simulator)
         simulator.pilot()  # a simulator that gives NaN is refused here, with the inputs that made it
         self._proposal = None if policy is None else PolicyProposal(policy)
+        self._fantasies = Fantasies(self.seed)
         self._cache = ParticleCache(
             ParticleFilter(likelihoods_of(simulator), int(particles), self.seed, self._proposal)
         )
@@ -190,8 +191,7 @@ class Planner(Advisor):
             for rows in (readable, ~readable):
                 designs[rows] = self._decide(particles[rows], history[rows])
             return designs
-        with seeded(self.seed, history.stage, "fantasies"):
-            posteriors, fantasies = with_fantasies(particles, history)
+        posteriors, fantasies = self._fantasies(particles, history)
         utility = Utility(posteriors, self._weights, fantasies)
         with seeded(self.seed, history.stage, "search"):
             suggested, hints = self._starts(particles, history, bool(readable.all()))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,10 @@ from ..seeding import seeded
 
 # Each fantasy of the pending results has a posterior of its own. Together they take twice the usual particles.
 FANTASIES, FANTASY_PARTICLES = 8, 512
+# New truths keep a large round from being fitted to a few, but must take in all the pending results again. So they
+# are drawn only once the pending designs have grown by one in this many, and the work stays linear in the round's size.
+RENEWAL = 6
+KEPT = 16  # states of recent batches, from which the next design of each round goes on
 
 
 def extended(history: History, design: Tensor, result: Tensor) -> History:
@@ -67,22 +72,64 @@ class Truths:
         return history
 
 
-def with_fantasies(particles: Particles, history: History) -> tuple[Particles, int]:
-    """The posteriors that a design for ``history`` is judged by, and how many there are for each of its rows.
+class _State(NamedTuple):
+    truths: Truths
+    filled: History  # with the fantasies' results, and any guesses for lost readings
+    particles: Particles  # given the real results and the fantasies', but not those guesses
 
-    ``particles`` are for the results that are in. With pending designs, each posterior follows
-    one fantasy of their results. A design's mean gain over the fantasies is what it adds to their joint gain.
-    A simulator or a cost that builds on earlier results is also given a guess for each lost reading.
+
+class Fantasies:
+    """The posteriors that a design is judged by while others are pending. They depend on the history alone.
+
+    Each follows one fantasy of the pending results. A design's mean gain over the fantasies is what it adds to their
+    joint gain. A simulator or a cost that builds on earlier results is also given a guess for each lost reading.
     """
-    told, problem = particles.history.stage, particles.filter.simulator.problem
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+        self._kept: dict[bytes, _State] = {}
+
+    def __call__(self, particles: Particles, history: History) -> tuple[Particles, int]:
+        """From ``particles`` for the results that are in: the posteriors, and how many there are for each history."""
+        problem, pending = particles.filter.simulator.problem, history.stage > particles.history.stage
+        reads = any("history" in wants for wants in (problem.cost_wants, *(m.observe_wants for m in problem.models)))
+        if not (pending or reads):
+            return particles, 1
+        state = self._state(particles, history, reads)
+        if pending:
+            self._kept = dict(list(self._kept.items())[1 - KEPT :]) | {history.key(): state}
+        return replace(state.particles, history=state.filled), FANTASIES if pending else 1
+
+    def _state(self, particles: Particles, history: History, reads: bool) -> _State:
+        told = particles.history.stage
+        if _is_renewal(history.stage - told):
+            with seeded(self.seed, history.stage, "fantasies"):
+                return _drawn_afresh(particles, history, 0 if reads else told)
+        before = history.before(history.stage - 1)
+        truths, filled, earlier = self._kept.pop(before.key(), None) or self._state(particles, before, reads)
+        design = history.designs[:, -1].repeat_interleave(FANTASIES, 0)
+        with seeded(self.seed, history.stage, "fantasies"):
+            result = truths.observe(design, filled)
+        known = extended(earlier.history, design, result)
+        return _State(truths, extended(filled, design, result), earlier.filter.absorb(known, earlier.sets, before.stage))
+
+
+def _is_renewal(pending: int) -> bool:
+    """Whether new truths are drawn when so many designs are pending."""
+    due = 0
+    while due < pending:
+        due += 1 + due // RENEWAL
+    return due == pending
+
+
+def _drawn_afresh(particles: Particles, history: History, first_filled: int) -> _State:
+    told = particles.history.stage
     fantasies = FANTASIES if history.stage > told else 1
-    reads = any("history" in wants for wants in (problem.cost_wants, *(m.observe_wants for m in problem.models)))
-    if fantasies == 1 and not reads:
-        return particles, 1
-    history = Truths(particles, fantasies).filled(repeated(history, fantasies), 0 if reads else told)
+    truths = Truths(particles, fantasies)
+    filled = truths.filled(repeated(history, fantasies), first_filled)
     if fantasies > 1:
         rows = torch.arange(len(particles.history)).repeat_interleave(fantasies)
         sets = [own.resampled(min(FANTASY_PARTICLES, particles.filter.count))[rows] for own in particles.sets]
-        known = torch.cat([particles.history.observations[rows], history.observations[:, told:]], 1)
-        particles = particles.filter.absorb(replace(history, observations=known), sets, told)
-    return replace(particles, history=history), fantasies
+        known = torch.cat([particles.history.observations[rows], filled.observations[:, told:]], 1)
+        particles = particles.filter.absorb(replace(filled, observations=known), sets, told)
+    return _State(truths, filled, particles)

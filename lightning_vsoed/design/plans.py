@@ -28,6 +28,7 @@ STEPS_WITH_HISTORY, STEPS_WITH_MOVES, STEPS_WITH_TIMES = 12, 6, 128
 # Finite results are summed over all their combinations, which multiply with each design. For other results, a larger
 # round that is filled one design at a time was as good as a plan of it.
 STEPS_IN_ROUND = 3
+LARGE_ROUND = 16  # designs. In a larger one the later designs fill any gaps that the earlier ones leave.
 CONTRASTS, FINITE_CONTRASTS = 64, 512  # a sum over outcomes is cheap, and a threshold needs many draws to be placed
 STARTS, OFFSPRING = 32, 15
 # A wrong time cannot be taken back, as a wrong move can, so times get more of both.
@@ -60,7 +61,7 @@ def steps_in_round(left: int, batch: int, space: DesignSpace, finite: bool, near
 
     None are where no estimate of a joint gain is cheap, or choices are many: each is then the best after those before.
     """
-    if space.choices or batch == 1:
+    if space.choices or not 1 < batch <= LARGE_ROUND:
         return 0
     if finite:
         return min(left, STEPS_IN_ROUND) if left > 1 else 0

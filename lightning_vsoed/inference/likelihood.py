@@ -19,6 +19,7 @@ from ..simulation.simulator import Simulator
 from .observations import Gaussian, ObservationDistribution, Output, joint_distribution
 
 CHUNK = 2**16  # rows in one call of the simulator: its temporaries then stay in the cache
+INPUTS_IN_ROW = 16  # a row with more parameters and design variables counts as several
 
 
 def why_no_likelihood(simulator: Simulator) -> str | None:
@@ -80,6 +81,8 @@ class ModelLikelihood:
         values = {}
         for name, x in unpack(self.variables, draws).items():
             own = x.new_empty(len(x), times, *x.shape[1:], dtype=self.dtypes[name])
+            if times > 1:  # the draws are strided and in float64, so they are converted once and not for each copy
+                x = x.to(own.dtype, memory_format=torch.contiguous_format)
             values[name] = own.copy_(x[:, None]).flatten(0, 2)
         return values
 
@@ -115,8 +118,9 @@ class ModelLikelihood:
         """
         count = draws.shape[1]
         totals = draws.new_zeros(2, len(draws), count, dtype=torch.float64)
-        block = 1 if self.ordered else max(1, min(CHUNK // count, history.stage - start))
-        size = max(1, CHUNK // (count * block) // (1 + self.reads_history * history.stage // 32))
+        chunk = CHUNK // math.ceil((draws.shape[2] + history.designs.shape[2]) / INPUTS_IN_ROW)
+        block = 1 if self.ordered else max(1, min(chunk // count, history.stage - start))
+        size = max(1, chunk // (count * block) // (1 + self.reads_history * history.stage // 32))
         with unvalidated():
             for first in range(0, len(draws), size):
                 rows = slice(first, first + size)
