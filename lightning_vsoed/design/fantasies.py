@@ -111,7 +111,9 @@ class Fantasies:
         with seeded(self.seed, history.stage, "fantasies"):
             result = truths.observe(design, filled)
         known = extended(earlier.history, design, result)
-        return _State(truths, extended(filled, design, result), earlier.filter.absorb(known, earlier.sets, before.stage))
+        return _State(
+            truths, extended(filled, design, result), earlier.filter.absorb(known, earlier.sets, before.stage)
+        )
 
 
 def _is_renewal(pending: int) -> bool:

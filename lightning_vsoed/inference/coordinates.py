@@ -5,15 +5,18 @@ which straight ridges stay straight; a step out of one is refused. Points are ``
 """
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..numerics.transforms import from_line, to_line
 from ..problem.variables import Variable, from_indices, to_indices, unpack, width
+from ..seeding import seeded
 from .likelihood import ModelLikelihood
 
 LARGEST_LOG = 700.0  # its exponential is still finite in float64
+MOMENT_DRAWS = 2**15  # of the prior: some tens for each entry of a covariance of 50 unknowns
 
 
 class Coordinates:
@@ -48,6 +51,13 @@ class Coordinates:
     def from_prior(self, count: int) -> Tensor:
         """``[1, size, count]``."""
         return self.points(self.likelihood.prior_draws(count)[None])
+
+    @cached_property
+    def prior_moments(self) -> tuple[Tensor, Tensor]:
+        """The mean ``[size, 1]`` of the prior's points, and the Cholesky factor of their covariance."""
+        with seeded("prior moments"):
+            points = self.from_prior(MOMENT_DRAWS)[0]
+        return points.mean(1, keepdim=True), torch.linalg.cholesky_ex(points.cov()).L
 
     def points(self, draws: Tensor) -> Tensor:
         """From ``[batch, count, width]``."""

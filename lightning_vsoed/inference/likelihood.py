@@ -19,7 +19,6 @@ from ..simulation.simulator import Simulator
 from .observations import Gaussian, ObservationDistribution, Output, joint_distribution
 
 CHUNK = 2**16  # rows in one call of the simulator: its temporaries then stay in the cache
-INPUTS_IN_ROW = 16  # a row with more parameters and design variables counts as several
 
 
 def why_no_likelihood(simulator: Simulator) -> str | None:
@@ -118,9 +117,8 @@ class ModelLikelihood:
         """
         count = draws.shape[1]
         totals = draws.new_zeros(2, len(draws), count, dtype=torch.float64)
-        chunk = CHUNK // math.ceil((draws.shape[2] + history.designs.shape[2]) / INPUTS_IN_ROW)
-        block = 1 if self.ordered else max(1, min(chunk // count, history.stage - start))
-        size = max(1, chunk // (count * block) // (1 + self.reads_history * history.stage // 32))
+        block = 1 if self.ordered else max(1, min(CHUNK // count, history.stage - start))
+        size = max(1, CHUNK // (count * block) // (1 + self.reads_history * history.stage // 32))
         with unvalidated():
             for first in range(0, len(draws), size):
                 rows = slice(first, first + size)

@@ -16,6 +16,7 @@ from ..numerics.mixture import GaussianMixture, fit_mixture
 from ..problem.trajectories import History
 from ..seeding import seeded, torch_seeded
 from .coordinates import Coordinates
+from .linearised import can_linearise, linearised_posterior
 from .path import TemperingPath
 
 #: ``proposal(history, model, parameters [batch, count, columns])`` gives as many other draws of the parameters,
@@ -61,7 +62,9 @@ class Chains:
                 self._outside_step(arrived.nonzero()[:, 0], outside)
         irregular = torch.zeros_like(arrived) if irregular is None else irregular
         if size := int(coordinates.smooth.sum()):
-            self._independence_steps((*key, "one"), ~irregular, 1, LEAST_WITH_ONE)
+            if can_linearise(coordinates, self.path, self.points.shape[2] // 2):
+                self._independence_steps((*key, "linearised"), ~irregular, None, LEAST_WITH_SEVERAL)
+            self._independence_steps((*key, "one"), ~irregular & (self.wanted > 0), 1, LEAST_WITH_ONE)
             irregular = self.wanted > WANTED_STEPS / 2
             components = components_for(size, self.points.shape[2] // 2)
             # In many dimensions a random walk is slow, so even a poor fit does better, and improves with each refit.
@@ -80,8 +83,8 @@ class Chains:
         proposed = self.points + step.round().where(coordinates.whole, step).where(~coordinates.fixed, 0.0)
         self._accept(torch.arange(rows), self.points, proposed, torch.rand(count))
 
-    def _independence_steps(self, key: Key, chosen: Tensor, components: int, least: float) -> None:
-        """Fit a mixture, and propose from it for as long as a share ``least`` is accepted.
+    def _independence_steps(self, key: Key, chosen: Tensor, components: int | None, least: float) -> None:
+        """Fit a mixture, or with no ``components`` linearise, and propose for as long as a share ``least`` is accepted.
 
         Each half of the particles is moved by a fit to the other half. A fit to a particle itself would make it
         leave too readily, and a mode that few particles hold would be lost.
@@ -90,8 +93,12 @@ class Chains:
         if not len(rows := chosen.nonzero()[:, 0]):
             return
         halves = _halves(self.points[rows][:, smooth])
+        others = halves.unflatten(0, (-1, 2)).flip(1).flatten(0, 1)
         with torch_seeded(*key):
-            mixture = fit_proposal(halves.unflatten(0, (-1, 2)).flip(1).flatten(0, 1), components)
+            if components:
+                mixture = fit_proposal(others, components)
+            else:
+                mixture = linearised_posterior(self.coordinates, self.path[rows.repeat_interleave(2)], others)
         here = mixture.log_prob(halves).view(len(rows), count)
         for step in range(STEPS_PER_FIT):
             with torch_seeded(*key, step):
