@@ -89,7 +89,9 @@ def evaluate(
             designer, believer = ready[name].designer(), ready[name]
         elif name == "random":
             designer, believer = simulator.random, policy if needs_posterior else None
-            if needs_posterior and not policy.exact_posterior:
+            if needs_posterior and not policy.exact_posterior and not implicit:
+                believer = Planner(problem, goal=goal, seed=seed)
+            elif needs_posterior and not policy.exact_posterior:
                 believer = refit_for_random(policy.policy, simulator, BATCHES * iterations, seed)
         elif not implicit:
             cycles = max(1, (iterations // ITERATIONS_IN_CYCLE).bit_length())
