@@ -24,9 +24,9 @@ from ..training.record import LIGHTNING_DEFAULT_EPOCHS
 from ..training.run_files import CHECKPOINT, RunFiles, require_local
 from ..training.signals import GracefulStop
 from ..workflows.train import TRAINER_DEFAULTS, chosen_accelerator, event_logger, quiet_lightning
-from .allocator import keep_freed_memory
 from .config import load_configs, take_configs
 from .problems import load_problem
+from .process import keep_freed_memory
 from .run_folder import default_folder, save_config
 from .summary import FinalFigures, finish_fit, print_scores
 

@@ -10,6 +10,7 @@ from typing import Any
 from .. import __version__
 from ..errors import InputError, TrainingError, VsOEDWarning, suggest
 from .commands import COMMANDS
+from .process import let_idle_threads_sleep
 
 USAGE = "\n".join(
     [
@@ -28,6 +29,7 @@ def main(args: Sequence[str] | None = None) -> int:
         return 0
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal cannot show must not lose the result
         sys.stdout.reconfigure(errors="replace")
+    let_idle_threads_sleep()
     with warnings.catch_warnings():
         warnings.showwarning = _showing_ours_plainly(warnings.showwarning)
         try:
