@@ -44,6 +44,11 @@ def is_number(cell: Any) -> bool:
     return isinstance(cell, Real)
 
 
+def is_accounting_negative(cell: Any) -> bool:
+    """Whether it is written as in "(0.25)" or "0.25-". That is not read, but its column is meant to hold numbers."""
+    return isinstance(cell, str) and bool(re.fullmatch(r"\((\d+[.,])+\d+\)|(\d+[.,])+\d+-", tidy(cell)))
+
+
 def cell_text(value: float | str | None, decimal: str = ".") -> str:
     """What to write in a cell so that it reads back the same, and no spreadsheet takes it for a formula."""
     if isinstance(value, str):

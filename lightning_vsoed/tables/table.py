@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ..errors import InputError, VsOEDWarning, require
-from .cells import is_gap, is_number, parse_number
+from .cells import is_accounting_negative, is_gap, is_number, parse_number
 from .readings import Reading
 from .spans import TimeSpan, seconds_per_unit
 
@@ -67,7 +67,7 @@ class Table:
         """Whether a column is meant to hold numbers: half of what it holds does."""
         filled = (cells[place] for _, cells in self.rows if not is_gap(cells[place]))
         cells = list(itertools.islice(filled, SAMPLED_ROWS))
-        return bool(cells) and 2 * sum(map(is_number, cells)) >= len(cells)
+        return bool(cells) and 2 * sum(is_number(x) or is_accounting_negative(x) for x in cells) >= len(cells)
 
     def numbers(self, places: Sequence[int], gaps: bool = False) -> list[list[float]]:
         """Whole columns of finite numbers. With ``gaps``, a cell that holds no value gives NaN."""

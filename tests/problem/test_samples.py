@@ -189,3 +189,10 @@ def test_draws_in_order_keep_it_in_a_normalised_density(law):
     log_ratio = truth - prior.log_prob(values, 20_000).numpy()
     assert np.exp(log_ratio).mean() == pytest.approx(1, abs=0.02) and abs(np.median(log_ratio)) < 0.1
     assert prior.log_prob(values | {"b": values["a"] - 0.01}, 20_000).isneginf().all()
+
+
+@pytest.mark.parametrize("form", ["({:.3f})", "{:.3f}-"])
+def test_a_column_of_negatives_in_an_accountants_form_is_refused_and_not_dropped(rng, form):
+    Path("draws.csv").write_text("rate,volume\n" + "".join(f"{form.format(a)},{b}\n" for a, b in rng.random((50, 2))))
+    with pytest.raises(vsoed.InputError, match="rate"):
+        drawn(vsoed.Samples("draws.csv"))
