@@ -23,6 +23,7 @@ LEAST_SD = 1e-4  # on the standardized scale; float32 resolves little more
 NARROW = 0.02  # the mass of an interval of fewer standard deviations is its density times its width
 #: Gauss-Hermite nodes and weights for a standard normal.
 QUADRATURE = ((-math.sqrt(3), 1 / 6), (0.0, 2 / 3), (math.sqrt(3), 1 / 6))
+CHUNK = 2**17  # values times components at a time, so that the temporaries stay in the cache
 FULL_COVARIANCE = 10  # columns up to which each is regressed on all the earlier ones
 
 
@@ -80,6 +81,10 @@ class Components(NamedTuple):
     sd: Tensor  # the same
     slopes: Tensor  # [regressors, normal columns, components, rows]
     log_chances: list[Tensor]  # [levels, components, rows] for each category
+
+    def of_rows(self, rows: slice) -> "Components":
+        log_weight, mean, sd, slopes = (x[..., rows] for x in self[:4])
+        return Components(log_weight, mean, sd, slopes, [x[..., rows] for x in self.log_chances])
 
 
 @dataclass(frozen=True)
@@ -272,10 +277,17 @@ class LearnedResults(JointResults):
 
     def log_prob(self, value: Tensor) -> Tensor:
         value = torch.atleast_2d(value.to(self.dtype))
+        rows, size = self.batch_shape[0], max(1, CHUNK // (self.form.components * math.prod(value.shape[:-2])))
+        if value.shape[-2] != rows or rows <= size:
+            return self._log_prob(self.law, value)
+        parts = (slice(first, first + size) for first in range(0, rows, size))
+        return torch.cat([self._log_prob(self.law.of_rows(own), value[..., own, :]) for own in parts], -1)
+
+    def _log_prob(self, law: Components, value: Tensor) -> Tensor:
         lost = value.isnan()
         if not lost.any():
-            return self.form.log_prob(self.law, self.form.encode(value))
-        return self.form.log_prob(self.law, self.form.encode(value.nan_to_num(0.0)), lost.mT)
+            return self.form.log_prob(law, self.form.encode(value))
+        return self.form.log_prob(law, self.form.encode(value.nan_to_num(0.0)), lost.mT)
 
 
 def _pick(log_chances: Tensor, share: Tensor) -> Tensor:
