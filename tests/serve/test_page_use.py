@@ -8,6 +8,7 @@ import pytest
 import serving
 from browsers import until
 from serving import MARKUP, Stepper, column, rows, served
+from torch.distributions import Normal
 
 import lightning_vsoed as vsoed
 
@@ -76,6 +77,16 @@ def test_a_label_does_not_break_within_a_word(tab, server):
     tab.open(server.address, "Experiment 1 of 4")
     lines = "(range => (range.selectNodeContents(node.firstChild), range.getClientRects().length))(new Range())"
     assert tab.each("#readings button", lines) == [1, 1, 1] and tab.fits()
+
+
+def test_a_number_in_a_well_does_not_break(tab, server):
+    model = vsoed.Model(lambda p, d: {"y": Normal(p["a"] * d["polyethylene"], 1.0)}, {"a": Normal(0.0, 1.0)})
+    problem = vsoed.Problem(model, {"polyethylene": vsoed.Interval(0.1234, 0.3713)}, 4, batch=4)
+    server.start(vsoed.Planner(problem, particles=256))
+    tab.open(server.address)
+    tab.has("#wells .well", 4)
+    lines = "(range => (range.selectNodeContents(node), range.getClientRects().length))(new Range())"
+    assert tab.each("#wells .well b", lines) == [1] * 4 and tab.fits()
 
 
 def test_the_list_is_whole_and_a_search_begins_nothing(tab, server):
