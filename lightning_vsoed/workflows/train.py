@@ -2,9 +2,11 @@
 
 import logging
 import signal
+import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -31,8 +33,11 @@ from ..training.run_files import POLICY, RunFiles
 from ..training.signals import GracefulStop
 from ..training.workers import fit_on_ranks
 from .closing import ClosingCheck, is_checked, no_worse_than
+from .optimize import optimize_protocol
 
 PROTOCOL_WARM_START = 0.1  # of the run; one table takes the actor little time to learn
+# The search for a protocol to start from: its share of the time, and the least and the most minutes that are of use.
+SEARCH_SHARE, SEARCH_MINUTES = 0.4, (0.4, 5.0)
 
 TRAINER_DEFAULTS: dict[str, Any] = {
     "devices": 1,
@@ -95,7 +100,8 @@ def train(
         minutes: The time to train for.
         iterations: The iterations to train for. Without ``minutes``, the seed then fixes the result.
         start: A protocol or its table. The actor begins by imitating it, and the policy that is returned follows
-            it unless the actor has become clearly better.
+            it unless the actor has become clearly better. A dynamical system with a likelihood gets one from
+            ``optimize_protocol``, within ``minutes``, unless ``warm_start`` is set.
         folder: Where to keep the policy, a checkpoint and TensorBoard's curves. By default nothing is written.
         progress: Show a progress bar.
         data: Arguments of :class:`TrajectoryDataModule`.
@@ -113,8 +119,11 @@ def train(
             settings.setdefault("goal", start.goal)
     module = VsOEDModule(problem, **settings)
     check_simulator(module.simulator)
+    rollouts = TrajectoryDataModule(**(data or {}))
+    if start is None and minutes and iterations is None and settings.get("warm_start") is None:
+        start, minutes = _own_protocol(module, minutes, folder, progress)
     designs = module.algorithm.start = None if start is None else Protocol(problem, start).designs
-    fit(module, TrajectoryDataModule(**(data or {})), minutes, iterations, folder, progress, accelerator, devices)
+    fit(module, rollouts, minutes, iterations, folder, progress, accelerator, devices)
     if module.agreed_signal == signal.SIGINT:
         warnings.warn(f"Training was stopped at {module.record.progress:.0%}.", VsOEDWarning, stacklevel=2)
     policy, notes = _policy_to_keep(module, designs)
@@ -123,6 +132,26 @@ def train(
     for note in notes:
         warnings.warn(note, VsOEDWarning, stacklevel=2)
     return policy
+
+
+def _own_protocol(
+    module: VsOEDModule, minutes: float, folder: StrPath | None, progress: bool
+) -> tuple[Protocol | None, float]:
+    """A protocol that ``module`` is set to start from, if it is worth a search, and the minutes that are left.
+
+    The best inputs to a dynamical system are often long sequences of extremes, which an actor's noise seldom tries.
+    """
+    settings, allowed = module.settings, min(SEARCH_SHARE * minutes, SEARCH_MINUTES[1])
+    if not (settings.encoder.transitions and settings.rewards.expected) or allowed < SEARCH_MINUTES[0]:
+        return None, minutes
+    if folder is not None:  # one that is taken is refused before the search
+        files = RunFiles()
+        files.claim(folder, None)
+        files.release()
+    began = time.monotonic()
+    protocol = optimize_protocol(module.problem, allowed, goal=module.weights, seed=module.seed, progress=progress)
+    module.build(replace(settings, warm_start=PROTOCOL_WARM_START), detected=module.agent.spec.detected)
+    return protocol, minutes - min(allowed, (time.monotonic() - began) / 60)
 
 
 def _policy_to_keep(module: VsOEDModule, protocol: torch.Tensor | None) -> tuple[Policy, list[str]]:

@@ -1,6 +1,7 @@
 """What training returns is not behind the protocol that it started from, or a design that it has scored."""
 
 import math
+import sys
 from pathlib import Path
 
 import problems
@@ -107,3 +108,32 @@ def test_the_clock_decides_on_the_comparison_only_if_it_was_the_budget(monkeypat
     assert closing.is_checked(RunRecord(**counted, seconds=0.1, trajectories=10_000), 10)
     assert closing.is_checked(RunRecord(max_seconds=60, seconds=60, trajectories=100), 10)
     assert not closing.is_checked(RunRecord(max_seconds=60, seconds=59, trajectories=10_000), 10)
+
+
+def pushed():
+    def observe(p, design, stage, history):
+        x = history["x"][:, -1] if stage else torch.zeros_like(p["a"])
+        return {"x": Normal(0.8 * x + design["push"] + 0.05 * p["a"] * x, 0.2)}
+
+    return vsoed.Problem(vsoed.Model(observe, {"a": Normal(0.0, 1.0)}), {"push": vsoed.Interval(-1, 1)}, 4)
+
+
+@pytest.mark.filterwarnings("ignore::lightning_vsoed.VsOEDWarning")
+@pytest.mark.parametrize(
+    ("make", "settings", "searched"), [(pushed, {}, True), (pushed, {"warm_start": 0}, False), (blind, {}, False)]
+)
+def test_a_dynamical_system_starts_from_a_protocol_of_its_own(make, settings, searched, monkeypatch):
+    """The actor cannot learn, and the search has one cycle however busy the machine is."""
+    training, allowed = sys.modules[vsoed.train.__module__], []
+
+    def search(problem, minutes, **options):
+        allowed.append(minutes)
+        return vsoed.optimize_protocol(problem, 60, cycles=1, **options)
+
+    monkeypatch.setattr(training, "SEARCH_MINUTES", (0.0, 5.0))
+    monkeypatch.setattr(training, "optimize_protocol", search)
+    policy = vsoed.train(make(), minutes=0.01, progress=False, **STUCK | settings)
+    assert allowed == pytest.approx([0.004] * searched)
+    assert (policy.fixed_design is not None) == searched
+    if searched:  # the state grows fastest under pushes of one sign, and the last push comes too late to matter
+        assert abs(sum(row["push"] for row in policy.fixed_design[:3])) > 2.9
