@@ -93,6 +93,7 @@ class OptimizerSettings:
         posterior_steps: Posterior steps on each batch.
         critic_steps: Critic steps on each batch.
         chunk: Trajectories in memory at once in a posterior step; null is the whole batch.
+        posterior_draws: Draws from the posterior that join the truth in its loss, weighted by the likelihood.
     """
 
     posterior_lr: float = 2e-3
@@ -105,6 +106,7 @@ class OptimizerSettings:
     posterior_steps: int = 1
     critic_steps: int = 1
     chunk: int | None = None
+    posterior_draws: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("posterior_lr", "muon_lr", "actor_lr", "critic_lr", "clip"):
@@ -113,6 +115,7 @@ class OptimizerSettings:
         require_within(self.beta2, "optimizer.beta2", high=0.999999)
         require_count(self.posterior_steps, "optimizer.posterior_steps", 1, 1000)
         require_count(self.critic_steps, "optimizer.critic_steps", 1, 1000)
+        require_count(self.posterior_draws or 0, "optimizer.posterior_draws", 0, 1000)
         if self.chunk is not None:
             require_count(self.chunk, "optimizer.chunk", 1, limits.BATCH)
 
@@ -136,6 +139,7 @@ class Settings:
     lost: float | None = None
     fan: float | None = None
     noise_correlation: float | None = None
+    detect_hints: bool = True
 
     def __post_init__(self) -> None:
         adopt_former_fields(self, "")

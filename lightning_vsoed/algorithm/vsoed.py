@@ -11,7 +11,7 @@ from ..networks.agent import Follower
 from ..networks.belief import Assessment, State
 from ..networks.heads import Posteriors
 from ..networks.layers import float32_weights
-from ..networks.settings import GridSpec
+from ..networks.settings import DetectedHints, GridSpec
 from ..problem.trajectories import Trajectories
 from ..seeding import seeded
 from ..simulation.designer import Designer, Proposal
@@ -26,9 +26,10 @@ from .likelihood_use import LikelihoodUse
 from .optimizer import GuardedAdam, posterior_rate_factor, rate_factor
 from .pilot import build_agent, warn_of_double_counting
 from .rewards import critic_targets, floored, rewards_and_utility
+from .reweighting import ReweightedDraws
 from .settings import Settings
 from .steps import Steps
-from .warm_start import can_warm_start, has_rule, jittered, protocol_action, warm_action
+from .warm_start import can_warm_start, has_place_rule, has_rule, jittered, protocol_action, warm_action
 
 CURVES = ("train/utility", "train/cost", "loss/posterior", "loss/critic", "loss/actor")
 
@@ -36,7 +37,13 @@ CURVES = ("train/utility", "train/cost", "loss/posterior", "loss/critic", "loss/
 class VsOED:
     """The networks of one run and their updates. Whoever drives it sets ``progress``, from 0 to 1."""
 
-    def __init__(self, simulator: Simulator, settings: Settings, grid: GridSpec | None = None) -> None:
+    def __init__(
+        self,
+        simulator: Simulator,
+        settings: Settings,
+        grid: GridSpec | None = None,
+        detected: tuple[DetectedHints, ...] | None = None,
+    ) -> None:
         self.simulator = simulator
         self.weights = simulator.spec.weights(settings.goal)
         warn_of_double_counting(simulator, self.weights)
@@ -45,7 +52,8 @@ class VsOED:
         self.loss_weights |= {target: weight / max(self.weights.values()) for target, weight in self.weights.items()}
         targets = tuple(target for target in simulator.spec.targets() if target in self.loss_weights)
         use = LikelihoodUse(simulator, settings)
-        self.agent, settings, self.recipe = build_agent(use, settings, targets, grid)
+        self.agent, settings, self.recipe = build_agent(use, settings, targets, grid, detected)
+        self._has_rule = has_rule(simulator.problem) or has_place_rule(self.agent.spec.detected)
         self.settings: Any = settings  # no setting is None any more, which its type cannot say
         with seeded(settings.seed, "critic"), float32_weights():
             self.learner: Learner = (
@@ -58,6 +66,8 @@ class VsOED:
         expected, contrasts = settings.rewards.expected, settings.rewards.contrasts
         self.expected = ExpectedGainReward(use.likelihood, self.agent.belief.wanted[0]) if expected else None
         self.contrastive = ContrastiveReward(use.likelihood, contrasts) if contrasts else None
+        draws = settings.optimizer.posterior_draws
+        self.reweighted = ReweightedDraws(use.likelihood, self.agent.belief.wanted[0], draws) if draws else None
 
         self.progress, self.eta, self.exploration, self.vary_exploration = 0.0, 1.0, 0.0, False
         self.start: Tensor | None = None  # designs [horizon, design] that the warm start follows in place of a rule
@@ -89,14 +99,14 @@ class VsOED:
     @property
     def warm(self) -> bool:
         """Whether designs still come from the warm-start rule."""
-        ruled = self._learned_rule is not None or (has_rule(self.simulator.problem) and can_warm_start(self.agent))
+        ruled = self._learned_rule is not None or (self._has_rule and can_warm_start(self.agent))
         return (ruled or self.start is not None) and self.progress < self.settings.warm_start
 
     @property
     def _learned_rule(self) -> LearnedRule | None:
         """The rule to learn, if the problem has none and rewards say what each experiment was worth."""
         incremental = self.settings.rewards.kind == "incremental"
-        return self.rule if incremental and self.start is None and not has_rule(self.simulator.problem) else None
+        return self.rule if incremental and self.start is None and not self._has_rule else None
 
     def roll_out(self, count: int, start: int = 0) -> Trajectories:
         """Training trajectories, from row ``start`` of any banks. Some lose readings, as real runs can."""
@@ -155,7 +165,10 @@ class VsOED:
         total, nugget = batch.log_prior.new_zeros(()), self.settings.rewards.nugget
         for part in parts:
             assessment = self._assess(belief.features(part.history()), belief.truth(part))
-            log_q = torch.stack([w * floored(assessment.log_q[t], nugget) for t, w in self.loss_weights.items()]).sum(0)
+            fitted = dict(assessment.log_q)
+            if self.reweighted:
+                fitted["parameters"] = self.reweighted.log_q(assessment.posteriors, part)
+            log_q = torch.stack([w * floored(fitted[t], nugget) for t, w in self.loss_weights.items()]).sum(0)
             loss = -(log_q * self._stage_weights(log_q)).mean() * (len(part) / len(batch))
             loss.backward()
             total = total + loss.detach()

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..errors import SimulationError
 from ..networks.agent import Agent
 from ..networks.heads import Posteriors
+from ..networks.settings import DetectedHints
 from ..problem.problem import Problem
 from ..problem.variables import Named, unpack
 from ..simulation.outputs import outcomes, realize
@@ -19,6 +20,11 @@ PROTOCOL_JITTER = 0.2  # a protocol is the same in every run, so this is all the
 
 def has_rule(problem: Problem) -> bool:
     return any(model.warm_start and model.prior.variables for model in problem.models)
+
+
+def has_place_rule(detected: tuple[DetectedHints, ...]) -> bool:
+    """Whether measuring at a guess of some place was found to be informative."""
+    return any(hints.places for hints in detected)
 
 
 def can_warm_start(agent: Agent) -> bool:
@@ -34,7 +40,7 @@ def guess_models(agent: Agent, posteriors: Posteriors, count: int) -> Tensor:
 
 
 def warm_action(problem: Problem, agent: Agent, posteriors: Posteriors, past: Tensor) -> Tensor:
-    """``[batch, action]``. A guess of a model without a rule gets a random design."""
+    """``[batch, action]``. The rule is a model's own, or else to measure at one of its places, or else random."""
     guessed = guess_models(agent, posteriors, len(past))
     design = agent.space.random(past)
     for quantity, density in zip(agent.belief.wanted, posteriors.densities, strict=True):
@@ -47,6 +53,10 @@ def warm_action(problem: Problem, agent: Agent, posteriors: Posteriors, past: Te
                 raise SimulationError(f"warm_start() must return one number a row for each of {agent.space.names}.")
             ruled = torch.stack([values[name].to(design) for name in agent.space.names], -1)
             design = ruled.where(guessed == quantity.index, design)
+        elif quantity.places and has_place_rule(agent.spec.detected):
+            blocks = torch.tensor(quantity.places)[torch.randint(len(quantity.places), (len(past),))]
+            place = quantity.sample(density, 1)[:, 0].gather(1, blocks.to(past.device))
+            design = place.to(design).where(guessed == quantity.index, design)
     return agent.encode(design, past)
 
 

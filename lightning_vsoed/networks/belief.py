@@ -67,7 +67,7 @@ class Belief(nn.Module):
     def __init__(self, spec: AgentSpec) -> None:
         super().__init__()
         self.spec, self.horizon = spec, spec.problem.horizon
-        self.features = Features(spec.problem, spec.lost)
+        self.features = Features(spec.hinted_problem(), spec.lost)
         self.wanted = quantities(spec)
         self.quantities = nn.ModuleList(self.wanted)
         self.stages = list(range(self.horizon + 1)) if spec.every_stage else [self.horizon]

@@ -15,6 +15,8 @@ from ..problem.variables import Variable, width
 from .layers import constant
 
 ONE_HOT = 32  # a choice among more numbers than this is known by its rank alone
+# A context is one of the actor's many inputs, and at their size its effect on the designs is learned slowly.
+CONTEXT_GAIN = 4.0
 
 
 class Features(nn.Module):
@@ -88,7 +90,7 @@ class Features(nn.Module):
             low, median, high = pilot.context.quantile(pilot.context.new_tensor([0.16, 0.5, 0.84]), dim=0)
             scale = ((high - low) / 2).where(high > low, pilot.context.std(0))
             self.context_centre.copy_(median)
-            self.context_scale.copy_(scale.where(scale > 0, 1.0))
+            self.context_scale.copy_(scale.where(scale > 0, 1.0) / CONTEXT_GAIN)
 
     def note_range(self, observations: Tensor) -> None:
         """Widen the record of what training saw."""

@@ -56,7 +56,7 @@ class Quantity(nn.Module):
 def quantities(spec: AgentSpec) -> list[Quantity]:
     return [
         Quantity(index, model, target, standardized=spec.posterior.kind != "bounded-mixture")
-        for index, model in enumerate(spec.problem.models)
+        for index, model in enumerate(spec.hinted_problem().models)
         for target in ("parameters", "prediction")
         if target in spec.targets and model.variables(target)
     ]

@@ -1,13 +1,13 @@
 """Plain specifications of the networks. A policy file holds them, and networks are built from them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from .. import limits
 from ..aliases import adopt_former_fields
 from ..errors import require, require_count
-from ..problem.spec import ProblemSpec
+from ..problem.spec import Blocks, ProblemSpec
 from ..problem.variables import fill_defaults
 
 Activation = Literal["silu", "relu"]
@@ -125,7 +125,7 @@ class ActorSettings:
     adaptive: bool = True
     pattern: float | None = None
     homes: float | None = None
-    learned_offsets: float = 0.0
+    learned_offsets: float | None = None
     fixed_offsets: float = 0.0
 
     def __post_init__(self) -> None:
@@ -156,6 +156,14 @@ class GridSpec:
 
 
 @dataclass(frozen=True)
+class DetectedHints:
+    """What tests on one model's likelihood have found."""
+
+    exchangeable: Blocks
+    places: Blocks
+
+
+@dataclass(frozen=True)
 class AgentSpec:
     """All that decides the shapes of an agent's weights."""
 
@@ -168,8 +176,15 @@ class AgentSpec:
     grid: GridSpec | None = None
     lost: bool = False  # whether it takes readings that were lost
     fixed: bool = False  # whether a table of designs takes the actor's place
+    detected: tuple[DetectedHints, ...] = ()  # one for each model, or none
 
     def __post_init__(self) -> None:
+        size = sum(len(space.names) for space in self.problem.design)
+        require(
+            len(self.detected) in (0, len(self.problem.models))
+            and all(len(block) == size for hints in self.detected for block in hints.places),
+            "The detected hints do not fit the problem.",
+        )
         require(
             self.targets and set(self.targets) <= set(self.problem.targets()),
             f"The problem has no posterior for {self.targets}.",
@@ -191,3 +206,11 @@ class AgentSpec:
             self.actor.kind == "stochastic" or not self.problem.design_space().choices,
             "The deterministic actor cannot pick from a Choice. Set model.actor.kind to stochastic.",
         )
+
+    def hinted_problem(self) -> ProblemSpec:
+        """The problem as the networks take it: with the detected hints, wherever it declares none."""
+        models = tuple(
+            replace(model, exchangeable=model.exchangeable or hints.exchangeable, places=model.places or hints.places)
+            for model, hints in zip(self.problem.models, self.detected, strict=False)
+        )
+        return replace(self.problem, models=models) if models else self.problem

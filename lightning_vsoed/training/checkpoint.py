@@ -16,7 +16,7 @@ from ..algorithm.settings import CriticSettings, OptimizerSettings
 from ..aliases import present_settings, stored_settings
 from ..errors import InputError, TrainingError, VsOEDWarning, require
 from ..files import StrPath, replacing
-from ..networks.settings import ActorSettings, AgentSpec, EncoderSettings, GridSpec, PosteriorSettings
+from ..networks.settings import ActorSettings, AgentSpec, DetectedHints, EncoderSettings, GridSpec, PosteriorSettings
 from ..problem.difference import first_difference
 from ..problem.spec import ProblemSpec
 from ..settings import merged
@@ -28,6 +28,7 @@ TARGETS = "posteriors (from goal and auxiliary)"
 #: What checkpoints of versions 1 and 2 were made with, wherever they do not say.
 OLD_DEFAULTS: dict[str, Any] = {
     "encoder": {"second_look": True, "transitions": False, "grid": False},
+    "actor": {"learned_offsets": 0.0},
     "critic": {"trace": 0.5},
     "rewards": {"expected": False, "contrasts": 0},
     "warm_start": 0.25,
@@ -47,6 +48,7 @@ def fixed_settings(agent: AgentSpec, critic: CriticSettings, optimizer: Optimize
         "problem": spec["problem"],
         "model": model | {TARGETS: spec["targets"], "lost above 0": agent.lost},
         "grid": spec["grid"],
+        "detected": spec["detected"],
     }
 
 
@@ -72,15 +74,16 @@ def module_arguments(checkpoint: dict[str, Any], given: dict[str, Any]) -> dict[
     return merged(present_settings(stored), present_settings(given))
 
 
-def choices(checkpoint: dict[str, Any]) -> tuple[dict[str, Any], GridSpec | None]:
-    """The settings that a run was made with, as far as some were chosen for it, and its grid."""
+def choices(checkpoint: dict[str, Any]) -> tuple[dict[str, Any], GridSpec | None, tuple[DetectedHints, ...]]:
+    """The settings that a run was made with, as far as some were chosen for it, its grid and its detected hints."""
     entry = checkpoint[KEY]
     try:
         grid = msgspec.convert(entry["fixed"].get("grid"), GridSpec | None)
+        detected = msgspec.convert(entry["fixed"].get("detected", ()), tuple[DetectedHints, ...])
     except msgspec.ValidationError:
         raise InputError("The checkpoint's settings are damaged.") from None
-    stored = entry.get("arguments") or {"encoder": _stored_networks(checkpoint)["encoder"]}
-    return OLD_DEFAULTS | present_settings(stored), grid
+    stored = entry.get("arguments") or {key: _stored_networks(checkpoint)[key] for key in ("encoder", "actor")}
+    return OLD_DEFAULTS | present_settings(stored), grid, detected
 
 
 def _stored_networks(checkpoint: dict[str, Any]) -> dict[str, Any]:
@@ -89,7 +92,7 @@ def _stored_networks(checkpoint: dict[str, Any]) -> dict[str, Any]:
     defaults = {
         "encoder": EncoderSettings(**OLD_DEFAULTS["encoder"]),
         "posterior": PosteriorSettings(),
-        "actor": ActorSettings(),
+        "actor": ActorSettings(**OLD_DEFAULTS["actor"]),
     }
     return {key: x | model.get(key, {}) for key, x in stored_settings(msgspec.to_builtins(defaults)).items()}
 
@@ -97,8 +100,9 @@ def _stored_networks(checkpoint: dict[str, Any]) -> dict[str, Any]:
 def read_record(checkpoint: dict[str, Any], fixed: dict[str, Any]) -> RunRecord:
     """The record of a checkpoint, which must have been made with the same ``fixed`` settings."""
     old, new = (msgspec.convert(own["problem"], ProblemSpec) for own in (checkpoint[KEY]["fixed"], fixed))
+    taken = {key: fixed[key] for key in ("grid", "detected")}  # the module has them from the checkpoint
     change = first_difference(
-        checkpoint[KEY]["fixed"] | {"problem": msgspec.to_builtins(old), "grid": fixed["grid"]},  # the module took it
+        checkpoint[KEY]["fixed"] | taken | {"problem": msgspec.to_builtins(old)},
         fixed | {"problem": msgspec.to_builtins(new.like(old))},
     )
     require(not change, f"This run does not fit the checkpoint: {change}. Restore that setting, or start a new run.")

@@ -33,9 +33,9 @@ class TrajectoryDataModule(LightningDataModule):
     An iteration simulates ``trajectories`` and then hands out ``batches`` batches. Sizes are per rank.
 
     Args:
-        batch_size: Trajectories in a batch. By default about 2,000 experiments (1,000 with transitions), and 128 at
-            most (32 with a fine grid).
-        batches: Batches in an iteration. By default 4, and 8 with transitions.
+        batch_size: Trajectories in a batch. By default about 2,000 experiments (1,000 with transitions or
+            reweighted draws), and 128 at most (32 with a fine grid).
+        batches: Batches in an iteration. By default 4, and 8 with transitions or reweighted draws.
         trajectories: New trajectories in an iteration. By default as many as its batches hold.
         buffer_size: Capacity of the replay buffer. By default ten iterations for the deterministic
             actor, and one for the stochastic actor, which then uses each trajectory once.
@@ -81,7 +81,8 @@ class TrajectoryDataModule(LightningDataModule):
         module = self.module
         batch_size, batches, trajectories, buffer_size = self._given
         spec = module.agent.spec
-        split = 2 if spec.encoder.transitions else 1  # so sharp a posterior takes many steps to learn
+        # With transitions, so sharp a posterior takes many steps to learn. Reweighted draws make a small batch enough.
+        split = 2 if spec.encoder.transitions or module.settings.optimizer.posterior_draws else 1
         self.batch_size = batch_size or default_batch_size(module.problem.horizon, spec.grid, 2000 // split)
         self.batches = batches or 4 * split
         self.trajectories = trajectories or self.batch_size * self.batches

@@ -14,6 +14,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 from .. import __version__
 from ..advisors.file import Provenance
 from ..advisors.policy import Policy
+from ..algorithm.detection import describe_hints
 from ..algorithm.optimizer import GuardedAdam
 from ..algorithm.recipes import describe
 from ..algorithm.settings import CriticSettings, OptimizerSettings, RewardSettings, Settings
@@ -23,7 +24,7 @@ from ..errors import InputError, TrainingError, VsOEDWarning, require
 from ..evaluation.scoring import Scores
 from ..files import StrPath
 from ..networks.layers import has_bf16, set_bf16
-from ..networks.settings import ActorSettings, EncoderSettings, GridSpec, PosteriorSettings
+from ..networks.settings import ActorSettings, DetectedHints, EncoderSettings, GridSpec, PosteriorSettings
 from ..problem.goal import Goal
 from ..problem.problem import Problem
 from ..problem.trajectories import Trajectories
@@ -68,6 +69,7 @@ class VsOEDModule(SpawnableModule):
         lost: Share of the readings that training drops, so that the policy can take failed runs.
         fan: The former name of noise_correlation.
         noise_correlation: Correlation of a stochastic actor's exploration noise with its fixed, deployed noise.
+        detect_hints: Test the likelihood for exchangeable parameters and for places, where the problem declares none.
     """
 
     _ranks: Ranks
@@ -93,11 +95,14 @@ class VsOEDModule(SpawnableModule):
         lost: float | None = None,
         fan: float | None = None,
         noise_correlation: float | None = None,
+        detect_hints: bool = True,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         groups = goal, encoder, posterior, actor, critic, rewards, optimizer
-        self._given = Settings(*groups, iterations, warm_start, entropy, auxiliary, seed, lost, fan, noise_correlation)
+        self._given = Settings(
+            *groups, iterations, warm_start, entropy, auxiliary, seed, lost, fan, noise_correlation, detect_hints
+        )
         self.iterations, self.seed, self.use_bf16, self.use_compile = plain((iterations, seed, bf16, compile))
         self.problem, self.simulator, self.record = problem, Simulator(problem), RunRecord()
         self.weights = self.simulator.spec.weights(self._given.goal)
@@ -105,9 +110,11 @@ class VsOEDModule(SpawnableModule):
         self.provenance.fingerprint = measured_fingerprint(self.simulator)
         self.build(self._given)
 
-    def build(self, settings: Settings, grid: GridSpec | None = None) -> None:
-        """Make the networks anew."""
-        self.algorithm = VsOED(self.simulator, settings, grid)
+    def build(
+        self, settings: Settings, grid: GridSpec | None = None, detected: tuple[DetectedHints, ...] | None = None
+    ) -> None:
+        """Make the networks anew, with the ``grid`` and the ``detected`` hints of an earlier run if they are given."""
+        self.algorithm = VsOED(self.simulator, settings, grid, detected)
         # As submodules, the networks move, are shared and are saved with this module.
         self.agent, self.learner, self.rule = self.algorithm.agent, self.algorithm.learner, self.algorithm.rule
         self.settings: Settings = self.algorithm.settings
@@ -168,8 +175,9 @@ class VsOEDModule(SpawnableModule):
         self.log_dict(curves, batch_size=1)
 
     def describe_recipe(self) -> str:
-        """Which recipe runs, why, and with what."""
-        return describe(self.algorithm.recipe, self.settings)
+        """Which recipe runs, why, with what, and which hints were detected."""
+        hints = describe_hints(self.agent.spec)
+        return describe(self.algorithm.recipe, self.settings) + (f"; detected {hints}" if hints else "")
 
     def policy(self) -> Policy:
         """A self-contained copy of the policy as it stands."""
@@ -263,10 +271,11 @@ class VsOEDModule(SpawnableModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoints.require_ours(checkpoint, "This file")  # a plugin of the user's may have read it
-        choices, grid = checkpoints.choices(checkpoint)
+        choices, grid, detected = checkpoints.choices(checkpoint)
         settings = self._given.filled(choices)
-        if settings.filled(self.provenance.settings) != self.settings or grid != self.agent.spec.grid:
-            self.build(settings, grid)  # the run keeps what was chosen for it
+        built = self.settings, self.agent.spec.grid, self.agent.spec.detected
+        if (settings.filled(self.provenance.settings), grid, detected) != built:
+            self.build(settings, grid, detected)  # the run keeps what was chosen for it
         checkpoints.migrate(checkpoint, self.state_dict())
         self.record = checkpoints.read_record(checkpoint, self._fixed_settings())
         for change in problem_changes(checkpoint[checkpoints.KEY].get("fingerprint", {}), self.provenance.fingerprint):

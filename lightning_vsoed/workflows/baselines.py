@@ -91,8 +91,9 @@ def train_baseline(
     same = policy if policy is not None and policy.spec.weights(policy.provenance.goal) == goal.given() else None
     module = VsOEDModule(problem, goal, iterations=iterations, seed=seed + 1, **baseline_settings(name, same))
     if same is not None and shares_networks(same):
-        if module.agent.spec.grid != same.agent.spec.grid:  # another machine may have rounded its sizes otherwise
-            module.build(module.settings, same.agent.spec.grid)
+        own, theirs = ((spec.grid, spec.detected) for spec in (module.agent.spec, same.agent.spec))
+        if own != theirs:  # another machine may have rounded otherwise, and an earlier release detected nothing
+            module.build(module.settings, *theirs)
         module.agent.belief.load_state_dict(same.agent.belief.state_dict())
         if name == "fixed":
             _start_well(module.agent, same, Simulator(problem, bank_dir), seed)

@@ -41,6 +41,11 @@ def driven(horizon=8, lag=1):
     return vsoed.Problem(vsoed.Model(observe, THETA), {"push": vsoed.Interval(-1, 1)}, horizon)
 
 
+def sharp_threshold():
+    model = vsoed.Model(lambda p, d: {"up": Bernoulli(logits=200 * (2 * d["d"] - p["a"]))}, {"a": Uniform(0.0, 2.0)})
+    return vsoed.Problem(model, UNIT, 20)
+
+
 def in_numpy():
     import scipy.stats
 
@@ -73,6 +78,7 @@ def test_the_choices_follow_the_problem(make, grid, transitions, expected):
         (driven, {}, "transitions, since each result builds", (1.0, 0.95, 0.005, 0.0)),
         (linear, {"encoder": {"grid": False}}, "contrastive, since random designs", (0.8, 0.5, 0.02 * 15**0.5, 0.1)),
         (in_numpy, {}, "variational, since the likelihood is costly", (1.0, 0.5, 0.02 * 15**0.5, 0.25)),
+        (sharp_threshold, {"encoder": {"grid": False}}, "myopic, since results have few", (0.5, 0.5, 0.01, 0.0)),
         (vsoed.cases.source, {"entropy": 0.3}, "variational, since none", (0.9, 0.5, 0.3, 0.25)),
     ],
 )
@@ -92,12 +98,47 @@ def test_a_run_says_which_recipe_it_has_and_why(make, settings, said, values):
             {"rewards": {"expected": True}},
             "rewards.expected cannot be used here: observe returns values",
         ),
+        (problems.bisection, {"optimizer": {"posterior_draws": 3}}, "posterior_draws cannot be used here"),
         (linear, {"encoder": {"kind": "padded"}, "lost": 0.1}, "padded encoder takes no"),
     ],
 )
 def test_a_part_that_cannot_serve_is_refused(make, settings, message):
     with pytest.raises(vsoed.InputError, match=message):
         vsoed.VsOEDModule(make(), **settings)
+
+
+@pytest.mark.parametrize(
+    ("hints", "settings", "offsets", "correlated"),
+    [
+        (True, {}, True, True),
+        (True, {"actor": {"learned_offsets": 0}}, False, True),
+        (True, {"actor": {"kind": "deterministic"}}, False, False),
+        (False, {}, False, True),
+    ],
+)
+def test_pairs_are_spread_over_the_stages(hints, settings, offsets, correlated):
+    chosen = vsoed.VsOEDModule(vsoed.cases.ces(hints=hints), **settings).settings
+    assert (chosen.actor.learned_offsets > 0, chosen.noise_correlation > 0) == (offsets, correlated)
+
+
+def test_reweighted_draws_keep_the_loss_and_lessen_its_noise():
+    """q is the prior, which is far from the posterior. Wrong weights would then show."""
+    problem = linear(3)
+    module = vsoed.VsOEDModule(problem, encoder={"grid": False}, optimizer={"posterior_draws": 15})
+    batch, reweighted = roll_out(problem, [0.7], 4000), module.algorithm.reweighted
+    rows = len(batch) * 4
+    mean = torch.zeros(rows, 1, 1, requires_grad=True)
+    prior = Mixture(torch.zeros(rows, 1), mean, torch.zeros(rows, 1, 1), [])
+    with seeded(0):
+        log_q = reweighted.log_q(Posteriors(None, [prior]), batch)
+    assert log_q.mean(0).tolist() == pytest.approx([-0.5 * math.log(2 * math.pi * math.e)] * 4, abs=0.035)
+    log_q.sum().backward()  # the gradient is the weighted mean of the draws, an estimate of the posterior mean
+    estimate, truth = mean.grad.view(-1, 4)[:, -1], batch.parameters[:, 0].float()
+    results = batch.observations[..., 0].mean(1).float()
+    exact = results * (truth @ results) / (results @ results)  # it is linear in the results, with a variance of 1/13
+    assert float((truth - exact).var()) == pytest.approx(1 / 13, rel=0.1)
+    assert float(estimate @ exact / (exact @ exact)) == pytest.approx(1, abs=0.03)
+    assert float((estimate - exact).var()) < 0.5 / 13
 
 
 def test_a_likelihood_that_a_mean_and_a_variance_misstate_gets_no_grid():

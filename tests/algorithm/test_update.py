@@ -157,11 +157,14 @@ def test_the_actors_loss_leaves_the_critic_alone_and_targets_follow():
 
 
 @pytest.mark.parametrize("warm_start", [0.0, 0.5])
-@pytest.mark.parametrize(("actor", "hints"), [("stochastic", True), ("stochastic", False), ("deterministic", True)])
-def test_exploration_and_the_warm_start_never_see_the_truth(actor, hints, warm_start):
+@pytest.mark.parametrize(
+    ("actor", "rule"),
+    [("stochastic", "declared"), ("stochastic", "detected"), ("stochastic", "learned"), ("deterministic", "declared")],
+)
+def test_exploration_and_the_warm_start_never_see_the_truth(actor, rule, warm_start):
     """The same noise with other parameters must give the same first design, and the rule must be in use."""
-    problem = vsoed.cases.source(horizon=2, hints=hints)
-    module = vsoed.VsOEDModule(problem, actor={"kind": actor}, warm_start=warm_start)
+    problem = vsoed.cases.source(horizon=2, hints=rule == "declared")
+    module = vsoed.VsOEDModule(problem, actor={"kind": actor}, warm_start=warm_start, detect_hints=rule == "detected")
     module.algorithm.exploration = 0.1
     assert module.algorithm.warm == bool(warm_start)
     runs = []

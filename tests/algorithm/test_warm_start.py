@@ -30,7 +30,7 @@ BARE = vsoed.cases.source(horizon=4, hints=False)
     ],
 )
 def test_which_runs_learn_a_rule(problem, settings, warm):
-    assert vsoed.VsOEDModule(problem, **settings).algorithm.warm == warm
+    assert vsoed.VsOEDModule(problem, **settings, detect_hints=False).algorithm.warm == warm
 
 
 def test_the_rule_learns_both_places_that_pay():
@@ -59,7 +59,7 @@ def test_the_rule_learns_both_places_that_pay():
 
 @pytest.mark.parametrize(("hints", "learns"), [(False, True), (True, False)])
 def test_training_moves_the_rule_unless_the_problem_has_its_own(hints, learns):
-    module = vsoed.VsOEDModule(vsoed.cases.source(horizon=2, hints=hints), **problems.SMALL)
+    module = vsoed.VsOEDModule(vsoed.cases.source(horizon=2, hints=hints), **problems.SMALL, detect_hints=False)
     before = torch.nn.utils.parameters_to_vector(module.rule.parameters())
     fit(module, max_steps=2)
     assert before.equal(torch.nn.utils.parameters_to_vector(module.rule.parameters())) != learns
