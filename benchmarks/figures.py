@@ -55,9 +55,9 @@ def result(name: str) -> tuple[dict, torch.Tensor, torch.Tensor]:
 def score_against_time() -> None:
     figure = Figure(figsize=(7, 3.4), layout="constrained")
     ax = figure.subplots()
-    for name, label in {"source-0": "source", "source-bare": "source without hints", "ces-0": "ces"}.items():
-        record, minutes, bound = result(name)
-        (line,) = ax.plot(minutes, bound, label=label)
+    for name in ("source", "ces"):
+        record, minutes, bound = result(f"{name}-0")
+        (line,) = ax.plot(minutes, bound, label=name)
         ax.plot(minutes[-1], record["scores"]["adaptive"]["utility"]["mean"], "o", color=line.get_color())
     title = "Lines: the bound in training. Dots: the final adaptive bound."
     ax.set(xlabel="minutes on one core", ylabel="nats", title=title)

@@ -13,23 +13,25 @@ import os
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
 import lightning_vsoed as vsoed
+from lightning_vsoed.advisors.file import read_policy
 from lightning_vsoed.cases import BUILT_IN
+from lightning_vsoed.simulation.simulator import Simulator
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
 SCORE_SEED = 1000  # no run has it
 ROWS = {  # name: the arguments, minutes, seed
-    "source-0": ("--config source", 19.5, 0),
-    "source-bare": ("--config source --problem_args.hints false", 6, 0),
+    "source-0": ("--config source --problem_args.hints false", 19.25, 0),
     "source-multi-0": ("--config source-multi", 8, 0),
     "source-multi-model": ("--config source-multi --config goals/model", 19.5, 0),
-    "ces-0": ("--config ces", 11, 0),
+    "ces-0": ("--config ces", 19.25, 0),
     "ces-flow": ("--config ces-flow", 3, 0),
     "sir-0": ("--config sir", 7.25, 0),
     "plume-0": ("--config plume --trainer.devices 2", 18.75, 0),
@@ -61,13 +63,26 @@ def thinned(curve: list) -> list:
     return [[round(seconds, 1), round(utility, 3)] for seconds, _, utility in curve[::-step][::-1]]
 
 
+def with_declared_hints(path: Path) -> vsoed.Policy:
+    """The policy, made one of the case as it is by default if it detected that case's hints. Its weights stay."""
+    agent, past, check = read_policy(path)
+    if not agent.spec.detected:
+        return vsoed.Policy(agent, past, check)
+    past.problem_args.pop("hints", None)
+    declared, detected = Simulator(BUILT_IN[past.problem](**past.problem_args)).spec, agent.spec.hinted_problem()
+    if declared.models != detected.models:
+        raise SystemExit(f"{path} did not detect the hints that the case declares.")
+    agent.spec = replace(agent.spec, problem=detected, detected=())
+    return vsoed.Policy(agent, past, check)
+
+
 def run_row(name: str, folder: Path, ship: bool) -> None:
     # Empty caches, so that making a bank and compiling count as time.
     os.environ["VSOED_CACHE"] = os.environ["TORCHINDUCTOR_CACHE_DIR"] = f"{folder.absolute()}-cache"
     if not (folder / "wall-seconds").exists():
         seconds = fit(*ROWS[name], folder)
         (folder / "wall-seconds").write_text(f"{seconds:.0f}")
-    policy = vsoed.Policy.load(folder / "policy.safetensors")
+    policy = with_declared_hints(folder / "policy.safetensors")
     past = policy.provenance
     problem = BUILT_IN[past.problem](**past.problem_args)
     score = partial(vsoed.score, policy, problem, seed=SCORE_SEED)
