@@ -16,9 +16,11 @@ from torch import Tensor
 
 from ..inference.coupling import FIRST
 from ..inference.observations import Gaussian, ObservationDistribution
+from ..numerics.strata import tree_order
 
 # Quantiles that stand for a result of one number: the square root of the draws, within these limits.
 FEWEST_NODES, NODES = 10, 16
+MOST_STRATIFIED = 3  # columns of a result; with more, 32 strata would split each only once
 LOG_FLOOR = -40.0  # a likelihood this far below the best adds nothing, and exp is slow on what underflows
 FREEDOM = 4.0  # of the Student's t, for each column: tails heavy enough that an outlying result is not overpaid
 
@@ -37,7 +39,7 @@ def information(
     if group > 1:
         found = _Pairs(found, drawn) if group == 2 else _pooled(found, drawn, group)
         drawn = found.draw()
-    nodes, weights = _nodes(drawn) if seen is None else (seen[None], torch.ones(1))
+    nodes, weights = _nodes(found, drawn) if seen is None else (seen[None], torch.ones(1))
     peak, log_ratios, ratios = _relative_to_best(found.log_prob(nodes[..., None]))
     total = ratios.sum(-1)
     log_mean = (total / found.count).log()
@@ -67,7 +69,7 @@ def model_information(rivals: Sequence[ObservationDistribution], probabilities: 
         means = torch.stack(tables, 1)
         return _entropy((means * prior).sum(1)) - (_entropy(means) * prior).sum(0)
     drawn = [found.draw() for found in rivals]
-    each, weights = zip(*map(_nodes, drawn), strict=True)
+    each, weights = zip(*map(_nodes, rivals, drawn), strict=True)
     nodes = torch.cat(each)
     densities = [_log_marginal(found, own, nodes) for found, own in zip(rivals, drawn, strict=True)]
     log_prior = prior.clamp(min=1e-30).log()[:, None]
@@ -108,11 +110,16 @@ def _relative_to_best(table: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return peak[..., 0].float(), log_ratios, log_ratios.exp()
 
 
-def _nodes(drawn: Tensor) -> tuple[Tensor, Tensor]:
+def _nodes(found: ObservationDistribution, drawn: Tensor) -> tuple[Tensor, Tensor]:
     """The results to average over, ``[nodes, groups, columns]``, and their weights.
 
-    For one column they are quantiles of all the results drawn. For several they are the first results drawn.
+    For one column they are quantiles of all the results drawn. For a few they are one from each of as many strata.
+    Otherwise they are the first results drawn, whose noise is balanced if it is normal.
     """
+    columns, half_leaf = drawn.shape[1], drawn.shape[2] // (2 * FIRST)
+    if 1 < columns <= MOST_STRATIFIED and half_leaf and not isinstance(found, Gaussian):
+        middles = tree_order(drawn[..., : 2 * half_leaf * FIRST], FIRST.bit_length())[:, half_leaf :: 2 * half_leaf]
+        drawn = drawn.gather(2, middles[:, None].expand(-1, columns, -1))
     if drawn.shape[1] > 1 or drawn.shape[2] <= NODES:
         nodes = drawn[..., :FIRST].permute(2, 0, 1).contiguous()
         return nodes, torch.full((len(nodes),), 1 / len(nodes))

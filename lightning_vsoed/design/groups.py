@@ -8,6 +8,7 @@ from torch import Tensor
 from ..inference.coupling import coupled_sample
 from ..inference.likelihood import spread
 from ..inference.particles import Particles
+from ..numerics.strata import tree_order
 from ..problem.variables import pack
 
 GROUPED = 4  # times as many draws are taken in runs, since both the runs and their length must be enough
@@ -51,10 +52,7 @@ def by_prediction(particles: Particles, model: int, count: int) -> tuple[Tensor,
     group = GROUPED * count >> halvings
     draws = particles.draws(model, group << halvings)
     predicted = predictions(particles, model, draws, particles.history.context, coupled=True)
-    order = torch.arange(draws.shape[1]).expand(len(draws), -1)
-    for level in range(halvings):
-        values = predicted[..., level % predicted.shape[-1]].gather(1, order).view(len(draws), 2**level, -1)
-        order = order.view_as(values).gather(2, values.argsort(dim=2, stable=True)).flatten(1)
+    order = tree_order(predicted.mT, halvings)
     return draws.gather(1, order[..., None].expand_as(draws)), group
 
 

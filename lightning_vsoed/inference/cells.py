@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..numerics.strata import tree_order
 from ..problem.trajectories import History
 from .particle_set import ParticleSet
 from .particles import ParticleFilter, Particles
@@ -24,7 +25,7 @@ class Cells:
         """``count`` is a power of 2. The problem has one model, and the draws come from torch's stream."""
         prior = particle_filter.priors[0]
         points, possible = prior.sample(DRAWS_IN_CELL * count)
-        chosen = _tree_order(points[0], int(math.log2(count)))[DRAWS_IN_CELL // 2 :: DRAWS_IN_CELL]
+        chosen = tree_order(points, int(math.log2(count)) + 1)[0, DRAWS_IN_CELL // 2 :: DRAWS_IN_CELL]
         self.filter, self.points = particle_filter, points[..., chosen]
         self.draws = prior.coordinates.draws(self.points)  # [1, count, width]
         log_weights = -prior.log_ratio(self.points, self.draws).where(possible[:, chosen], math.inf)
@@ -33,12 +34,3 @@ class Cells:
     def particles(self, history: History, weights: Tensor) -> Particles:
         """For drawing from one history's posterior, whose ``weights`` are ``[count]``."""
         return Particles(self.filter, history, [replace(ParticleSet.of(self.points), log_weights=weights.log()[None])])
-
-
-def _tree_order(points: Tensor, depth: int) -> Tensor:
-    """The indices of ``points [size, count]``, halved at the median of each coordinate in turn."""
-    order = torch.arange(points.shape[1])
-    for level in range(depth + 1):
-        groups = order.view(2**level, -1)
-        order = groups.gather(1, points[level % len(points)][groups].argsort(dim=1, stable=True)).flatten()
-    return order
