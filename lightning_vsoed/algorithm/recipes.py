@@ -76,7 +76,8 @@ def choose(
         "encoder": {"grid": grid, "transitions": transitions},
         "rewards": {"expected": expected or myopic, "contrasts": CONTRASTS if contrastive else 0},
     }
-    overrides = _overrides(simulator, given, ruled, noiseless=transitions and expected)
+    # Where experiments teach little, a draw from the posterior is a poor guide, so a rule gets no longer warm start.
+    overrides = _overrides(simulator, given, ruled and not contrastive, noiseless=transitions and expected)
     return given.filled(parts, *overrides, *(recipe.values for recipe in recipes)), recipes[0]
 
 

@@ -6,7 +6,6 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -36,7 +35,7 @@ from .closing import ClosingCheck, is_checked, no_worse_than
 from .optimize import optimize_protocol
 
 PROTOCOL_WARM_START = 0.1  # of the run; one table takes the actor little time to learn
-# The search for a protocol to start from: its share of the time, and the least and the most minutes that are of use.
+# The search for a rival protocol: its share of the time, and the least and the most minutes that are of use.
 SEARCH_SHARE, SEARCH_MINUTES = 0.4, (0.4, 5.0)
 
 TRAINER_DEFAULTS: dict[str, Any] = {
@@ -100,8 +99,8 @@ def train(
         minutes: The time to train for.
         iterations: The iterations to train for. Without ``minutes``, the seed then fixes the result.
         start: A protocol or its table. The actor begins by imitating it, and the policy that is returned follows
-            it unless the actor has become clearly better. A dynamical system with a likelihood gets one from
-            ``optimize_protocol``, within ``minutes``, unless ``warm_start`` is set.
+            it unless the actor has become clearly better. Without one, a dynamical system with a likelihood is held
+            against a protocol that is searched for within ``minutes``.
         folder: Where to keep the policy, a checkpoint and TensorBoard's curves. By default nothing is written.
         progress: Show a progress bar.
         data: Arguments of :class:`TrajectoryDataModule`.
@@ -120,9 +119,9 @@ def train(
     module = VsOEDModule(problem, **settings)
     check_simulator(module.simulator)
     rollouts = TrajectoryDataModule(**(data or {}))
-    if start is None and minutes and iterations is None and settings.get("warm_start") is None:
-        start, minutes = _own_protocol(module, minutes, folder, progress)
     designs = module.algorithm.start = None if start is None else Protocol(problem, start).designs
+    if start is None and minutes and iterations is None:
+        designs, minutes = _own_protocol(module, minutes, folder, progress)
     fit(module, rollouts, minutes, iterations, folder, progress, accelerator, devices)
     if module.agreed_signal == signal.SIGINT:
         warnings.warn(f"Training was stopped at {module.record.progress:.0%}.", VsOEDWarning, stacklevel=2)
@@ -136,10 +135,11 @@ def train(
 
 def _own_protocol(
     module: VsOEDModule, minutes: float, folder: StrPath | None, progress: bool
-) -> tuple[Protocol | None, float]:
-    """A protocol that ``module`` is set to start from, if it is worth a search, and the minutes that are left.
+) -> tuple[torch.Tensor | None, float]:
+    """The designs of a protocol, if one is worth a search, and the minutes that are left.
 
     The best inputs to a dynamical system are often long sequences of extremes, which an actor's noise seldom tries.
+    The actor does not imitate them: it would end further behind than it does on its own.
     """
     settings, allowed = module.settings, min(SEARCH_SHARE * minutes, SEARCH_MINUTES[1])
     if not (settings.encoder.transitions and settings.rewards.expected) or allowed < SEARCH_MINUTES[0]:
@@ -150,8 +150,7 @@ def _own_protocol(
         files.release()
     began = time.monotonic()
     protocol = optimize_protocol(module.problem, allowed, goal=module.weights, seed=module.seed, progress=progress)
-    module.build(replace(settings, warm_start=PROTOCOL_WARM_START), detected=module.agent.spec.detected)
-    return protocol, minutes - min(allowed, (time.monotonic() - began) / 60)
+    return protocol.designs, minutes - min(allowed, (time.monotonic() - began) / 60)
 
 
 def _policy_to_keep(module: VsOEDModule, protocol: torch.Tensor | None) -> tuple[Policy, list[str]]:

@@ -120,9 +120,9 @@ def pushed():
 
 @pytest.mark.filterwarnings("ignore::lightning_vsoed.VsOEDWarning")
 @pytest.mark.parametrize(
-    ("make", "settings", "searched"), [(pushed, {}, True), (pushed, {"warm_start": 0}, False), (blind, {}, False)]
+    ("make", "settings", "searched"), [(pushed, {}, True), (pushed, {"iterations": 1}, False), (blind, {}, False)]
 )
-def test_a_dynamical_system_starts_from_a_protocol_of_its_own(make, settings, searched, monkeypatch):
+def test_a_dynamical_system_is_held_against_a_protocol_of_its_own(make, settings, searched, monkeypatch):
     """The actor cannot learn, and the search has one cycle however busy the machine is."""
     training, allowed = sys.modules[vsoed.train.__module__], []
 
