@@ -32,7 +32,6 @@ ROWS = {  # name: the arguments, minutes, seed
     "source-multi-0": ("--config source-multi", 8, 0),
     "source-multi-model": ("--config source-multi --config goals/model", 19.5, 0),
     "ces-0": ("--config ces", 19.25, 0),
-    "ces-flow": ("--config ces-flow", 3, 0),
     "sir-0": ("--config sir", 7.25, 0),
     "plume-0": ("--config plume --trainer.devices 2", 18.75, 0),
 }
