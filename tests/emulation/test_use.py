@@ -99,9 +99,9 @@ def test_a_policy_trains_on_dependent_results_and_its_file_says_that_they_were_e
     assert policy.spec.emulation.calls == 1000 and policy.observation_names == ["choice", "time"]
 
 
-@pytest.mark.parametrize(("name", "calls"), [("slow_ode", 400), ("gillespie", 500)])
-def test_an_example_without_torch_finds_its_truth(name, calls, effort, monkeypatch):
-    effort(0.15)
+@pytest.mark.parametrize(("name", "calls", "share"), [("slow_ode", 400, 0.15), ("gillespie", 2000, 0.3)])
+def test_an_example_without_torch_finds_its_truth(name, calls, share, effort, monkeypatch):
+    effort(share)
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     path = ROOT / "examples" / f"{name}.py"
     assert "torch" not in path.read_text()
