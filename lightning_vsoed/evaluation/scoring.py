@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 
@@ -19,16 +19,19 @@ from ..simulation.designer import Designer
 from ..simulation.simulator import Simulator
 from . import adaptive, misspecification
 from .judges import DrawsJudge
-from .metrics import why_not_contrastive
+from .metrics import Estimate, why_not_contrastive
 from .scorer import Scorer, Scores
 
 Measure = Literal["auto", "spce", "adaptive", "variational"]
+LARGEST_BATCH = 500  # trajectories
 BESIDE = 200  # trajectories of the adaptive bound that stands beside a capped sPCE
 DECISIONS = 5_000  # that a planner makes for a score, by default
 UPDATES_IN_DECISION = 4  # a protocol only updates its posterior, which takes about a quarter of a decision's time
 # A score that may end early does so at this standard error, in nats and as a share of itself. With fewer runs than
 # these, a rare large loss may not have come yet, and the error would look smaller than it is.
 ENOUGH_ERROR, FEWEST_TO_END = 0.02, 1_000
+# The same where every run needs particles, and so takes some hundred times as long as a policy's.
+ENOUGH_WITH_PARTICLES, FEWEST_WITH_PARTICLES = 0.1, 100
 
 
 class FreshBatches:
@@ -44,10 +47,11 @@ class FreshBatches:
         ranks: int = 1,
         device: torch.device | str = "cpu",
         lost: float = 0.0,
+        largest: int = LARGEST_BATCH,
     ) -> None:
         require_count(total, "The number of trajectories", 2 * ranks, limits.BATCH)
         self.simulator, self.designer, self.seed, self.device, self.lost = simulator, designer, seed, device, lost
-        size = max(16, min(500, 15_000 // simulator.problem.horizon))
+        size = max(16, min(largest, 15_000 // simulator.problem.horizon))
         count = math.ceil(total / size / ranks) * ranks  # every rank gets as many
         self.spans = [(total * i // count, total * (i + 1) // count) for i in range(rank, count, ranks)]
 
@@ -61,6 +65,23 @@ class FreshBatches:
             yield start, batch
 
 
+class Precision(NamedTuple):
+    """When a score has enough runs: at a standard ``error`` in nats and as a share of itself, after the ``fewest``."""
+
+    error: float
+    fewest: int
+
+    @classmethod
+    def enough_for(cls, advisor: Advisor | None) -> "Precision":
+        if advisor is None or advisor.amortized:
+            return cls(ENOUGH_ERROR, FEWEST_TO_END)
+        runs_in_same_time = 1 if advisor.adapts else UPDATES_IN_DECISION
+        return cls(ENOUGH_WITH_PARTICLES / math.sqrt(runs_in_same_time), FEWEST_WITH_PARTICLES)
+
+    def is_met(self, utility: Estimate) -> bool:
+        return utility.samples >= self.fewest and float(utility.stderr) <= self.error * min(1, abs(float(utility.mean)))
+
+
 @dataclass(frozen=True)
 class Effort:
     """How a score is taken. Without ``contrasts`` it is variational."""
@@ -71,7 +92,7 @@ class Effort:
     by_stage: bool = False
     asked: bool = False  # the user gave the number of trajectories
     brief: bool = False  # no particles where contrasts from the prior fall short
-    may_end_early: bool = False  # once the standard error is small enough
+    enough: Precision | None = None  # at which the score ends before it has all its trajectories
 
     def at_most(self, trajectories: int) -> "Effort":
         return self if self.asked else replace(self, trajectories=max(2, min(self.trajectories, trajectories)))
@@ -132,12 +153,14 @@ def score_designer(
     stages, contrasts = judge.stages if judge else [], effort.contrasts
     scorer = Scorer(simulator, weights, stages, contrasts, effort.by_stage, "cpu", effort.adaptive, patient, believer)
     scorer.keep_to_this_rank()  # the other ranks of a finished run do not take part
-    for start, batch in FreshBatches(simulator, designer, effort.trajectories, seed):
+    enough = None if effort.asked else effort.enough
+    largest = enough.fewest // 2 if enough else LARGEST_BATCH
+    for start, batch in FreshBatches(simulator, designer, effort.trajectories, seed, largest=largest):
         scorer.update(judge, batch, (seed, start))
         if on_batch:
             on_batch(batch)
         kept += [batch[: BESIDE - start]] if start < BESIDE else []
-        if effort.may_end_early and not effort.asked and _precise(scorer):
+        if enough and enough.is_met(scorer.utility.compute()):
             break
     scores = scorer.compute()
     if patient and scorer.near_cap(scores["targets"]):
@@ -148,11 +171,6 @@ def score_designer(
     if not effort.contrasts and (why := next(filter(None, (why_not_contrastive(simulator, t) for t in weights)), None)):
         scores["notes"].append(f"The score is the variational bound, since {why}.")
     return scores
-
-
-def _precise(scorer: Scorer) -> bool:
-    mean, stderr, runs = scorer.utility.compute()
-    return runs >= FEWEST_TO_END and float(stderr) <= ENOUGH_ERROR * min(1, abs(float(mean)))
 
 
 def score_advisor(simulator: Simulator, advisor: Advisor, effort: Effort, seed: int) -> Scores:

@@ -10,7 +10,7 @@ from ..design.plans import reach
 from ..errors import require
 from ..evaluation.comparison import Comparison
 from ..evaluation.misspecification import world_for
-from ..evaluation.scoring import Measure, resolve_effort, score_designer, simulator_for, with_truth
+from ..evaluation.scoring import Measure, Precision, resolve_effort, score_designer, simulator_for, with_truth
 from ..evaluation.stopping import Stops
 from ..files import StrPath
 from ..inference.likelihood import why_no_likelihood
@@ -50,7 +50,8 @@ def evaluate(
     A baseline is another advisor for the same problem, or one of the names below.
     With an explicit likelihood "greedy" is the planner with no policy, one step at a time. It brings
     "planner", the planner with this policy, and "alone" where the planner would look ahead by itself.
-    Each gets as many trajectories as take it 2,000 decisions. "fixed" is the protocol of ``optimize_protocol``.
+    Each gets as many trajectories as take it 2,000 decisions, or as bring its standard error to 0.1 nats.
+    "fixed" is the protocol of ``optimize_protocol``.
     With an implicit likelihood both are trained: with the policy's settings, from its posterior networks, for
     ``iterations``. By default those hold as many trajectories as the policy had, but no more than it had in a
     minute. The search for the protocol gets about as long as that training would.
@@ -69,7 +70,7 @@ def evaluate(
     implicit = why_no_likelihood(simulator)
     require(not implicit or "planner" not in named, f"The planner cannot be a baseline here: {implicit}.")
     effort = resolve_effort(simulator, policy, measure, trajectories, contrasts, seed)
-    effort = replace(effort, by_stage=True, may_end_early=True)
+    effort = replace(effort, by_stage=True)
     effort = affordable(effort.at_most(200 if effort.adaptive else 1_000)) if effort.contrasts else effort
     minutes = math.inf if iterations else 1.0  # of the search for the fixed design
     iterations = iterations or default_iterations(policy.policy, problem.horizon)
@@ -101,7 +102,8 @@ def evaluate(
             trained = train_baseline(name, policy.policy, problem, goal, iterations, seed, bank_dir, progress)
             designer, believer = trained.designer(), policy if needs_posterior and policy.exact_posterior else trained
         stops = Stops(rule, believer) if rule and believer else None
-        own = effort.affordable_for(believer, DECISIONS)
+        enough = Precision.enough_for(None if stops else believer)  # a stopping rule's shares need many runs
+        own = replace(effort.affordable_for(believer, DECISIONS), enough=enough)
         scores[name] = score_designer(
             simulator, designer, believer, policy.weights, own, seed, stops.update if stops else None
         )

@@ -151,3 +151,17 @@ def test_a_comparison_ends_a_score_once_its_error_is_small(monkeypatch):
     assert runs == found(trajectories=2000)[0] == 2000 and 1000 <= early < 10_000
     assert same["stderr"] <= 1.2 * utility["stderr"] * max(1, same["mean"] / utility["mean"])
     assert same["mean"] == pytest.approx(utility["mean"], abs=3 * same["stderr"])
+
+
+def test_a_planners_score_ends_sooner_than_a_policys_but_not_under_a_stopping_rule():
+    problem = linear(horizon=1)
+    planner = vsoed.Planner(problem, particles=256)
+
+    def found(**options):
+        own = vsoed.evaluate(planner, problem, baselines=[], measure="variational", progress=False, **options)
+        return own["scores"]["policy"]
+
+    early, whole = found(), found(until={planner.spec.models[0].parameters[0].name: 0.5})
+    assert 100 <= early["trajectories"] < whole["trajectories"] == 500
+    assert early["utility"]["stderr"] <= 0.1 * min(1, early["utility"]["mean"])
+    assert early["utility"]["mean"] == pytest.approx(whole["utility"]["mean"], abs=3 * early["utility"]["stderr"])
