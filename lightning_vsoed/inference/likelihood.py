@@ -205,21 +205,11 @@ class ModelLikelihood:
             found = self.distribution(self.prior_draws(4).unflatten(0, (2, 2)), history.designs, history.before(0))
             return "normal" if isinstance(found, Gaussian) else "other" if found.probabilities() is None else "finite"
 
-    @property
-    def noise_varies(self) -> bool:
-        """Whether the scale of the noise differs between draws of the prior, by a factor of 1.6 or more."""
-        return self._noise_spread > 0.5
-
-    @property
-    def noise_varies_widely(self) -> bool:
-        """The same by a factor of 7 or more."""
-        return self._noise_spread > 2
-
     @cached_property
-    def _noise_spread(self) -> float:
-        """The standard deviation of ``typical_log_prob`` over the prior, or 0 if that is no function of the draws."""
+    def noise_varies(self) -> bool:
+        """Whether the scale of the noise is a function of the draws, and differs by a factor of 1.6 over the prior."""
         if all(variable.discrete for variable in self.simulator.observations):
-            return 0.0
+            return False
         history = self.simulator.pilot()[:8].history(min(2, self.simulator.problem.horizon))
         with seeded("noise"), unvalidated():
             draws = self.prior_draws(64).expand(len(history), -1, -1)
@@ -227,7 +217,7 @@ class ModelLikelihood:
                 self.typical_log_prob(draws, history),
                 self.typical_log_prob(draws.flip(1), history).flip(1),
             )
-        return float(found.std(1).mean()) if torch.allclose(found, reversed_, atol=1e-3) else 0.0
+        return float(found.std(1).mean()) > 0.5 and torch.allclose(found, reversed_, atol=1e-3)
 
     @cached_property
     def _guesses(self) -> Tensor:

@@ -172,7 +172,8 @@ class ParticleFilter:
             due = missed | unexpected & ((old.verdicts.count_nonzero(1) < RESTARTS) | best.isinf())
             for row in (due & (old.verdicts < UNREACHED).all(1)).nonzero()[:, 0].tolist():
                 one = slice(row, row + 1)
-                new[one] = self._restart(model, new[one], reserve[one], history[one], (self.seed, model, number))
+                key = (self.seed, model, number)
+                new[one] = self._restart(model, new[one], reserve[one], history[one], level[one], key)
             new.verdicts[(new.log_evidence < level) & (new.verdicts[:, -1] == FINE), -1] = SURPRISING
             if (lost := new.log_evidence.isinf()).any():
                 new[lost], new.log_evidence[lost], new.verdicts[lost, -1] = old[lost], -math.inf, UNEXPLAINED
@@ -193,17 +194,22 @@ class ParticleFilter:
         after.particles.verdicts[~after.reached, -1] = UNREACHED
         return after.particles, surprise_level(coordinates, before, after, history, key)
 
-    def _restart(self, model: int, now: ParticleSet, reserve: Reserve, history: History, key: Key) -> ParticleSet:
-        """For one history: the particles with the best evidence, of these and of some that came by other paths."""
-        missed = bool(reserve.missed(now) > -math.inf)
-        for path, factor in [(all_at_once, 1)] * missed + [(latest_first, RESTART_FACTOR)]:
+    def _restart(
+        self, model: int, now: ParticleSet, reserve: Reserve, history: History, level: Tensor, key: Key
+    ) -> ParticleSet:
+        """For one history: the particles with the best evidence, of these and of some that came by other paths.
+
+        The slower path is spared if the first explains the result, whose log evidence is then above ``level``.
+        """
+        for path, factor in (all_at_once, 1), (latest_first, RESTART_FACTOR):
             again = path(self.priors[model], history, factor * self.count, key)
             if again is not None and again.log_evidence > now.log_evidence + BETTER:
                 with seeded(*key, "restart"):
                     again = again.picked(again.ancestors(self.count))
                 verdicts = now.verdicts.masked_fill(now.verdicts == UNREACHED, FINE)
                 now = replace(again, verdicts=verdicts, undefined=now.undefined)
-            if reserve.missed(now) < now.log_evidence + BETTER:
+            explained = now.log_evidence > level and now.verdicts[0, -1] == FINE
+            if explained and reserve.missed(now) < now.log_evidence + BETTER:
                 break
         if reserve.missed(now) > now.log_evidence + CERTAINLY_MISSED and now.verdicts[0, -1] == FINE:
             now.verdicts[0, -1] = MISSED

@@ -16,8 +16,6 @@ from .tempering import temper
 def all_at_once(prior: DefensivePrior, history: History, count: int, key: Key) -> ParticleSet | None:
     """From the defensive prior, whatever the order of the results. ``None`` if the particles did not get there."""
     coordinates = prior.coordinates
-    if coordinates.likelihood.noise_varies_widely:  # the path that this needs takes one result at a time
-        return latest_first(prior, history, count, key)
     with seeded(*key, "at once"):
         points, possible = prior.sample(count)
     start = ParticleSet.of(points)

@@ -23,6 +23,7 @@ import lightning_vsoed as vsoed
 from lightning_vsoed.inference.likelihood import likelihoods_of
 from lightning_vsoed.inference.particle_set import FINE, SURPRISING, UNEXPLAINED
 from lightning_vsoed.inference.particles import ParticleFilter
+from lightning_vsoed.inference.restart import all_at_once
 from lightning_vsoed.problem.trajectories import History
 from lightning_vsoed.seeding import seeded
 from lightning_vsoed.simulation.simulator import Simulator
@@ -166,3 +167,31 @@ def test_a_peak_with_narrow_noise_keeps_its_weight_beside_one_with_wide_noise():
     particles, draws = posterior(simulator_of(observe, prior), [0.5], [0.3])
     assert float((draws[:, 1] > 0).float().mean()) == pytest.approx(0.5, abs=0.12)
     assert float(particles.log_evidence) == pytest.approx(-0.045 - 0.5 * math.log(2 * math.pi), abs=0.3)
+
+
+@pytest.mark.parametrize("path", ["in turn", "at once"])
+@pytest.mark.parametrize("ys", [[2.0], [2.0, 2.002, 1.999]])
+def test_an_unknown_gain_that_scales_the_noise_too_has_its_exact_posterior(ys, path):
+    """Given the gain the results are jointly normal, so one quadrature over its logarithm is exact."""
+
+    def observe(p, d):
+        gain = p["log_gain"].exp()
+        return {"y": Normal(gain * p["a"], 0.005 * gain)}
+
+    one = torch.ones(()).double()
+    simulator = simulator_of(observe, {"log_gain": Normal(one, 3.0), "a": Normal(0 * one, 30.0)})
+    grid, history = torch.linspace(-8, 14, 4401).double(), history_of([0.5] * len(ys), ys)
+    covariance = (2 * grid).exp()[:, None, None] * (900 + 0.005**2 * torch.eye(len(ys)).double())
+    joint = MultivariateNormal(torch.zeros(len(ys)).double(), covariance).log_prob(history.observations[0, :, 0])
+    joint += Normal(1.0, 3.0).log_prob(grid) + (grid[1] - grid[0]).log()
+    shares = torch.tensor([0.1, 0.5, 0.9]).double()
+    quantiles, below, evidence = grid[torch.searchsorted(joint.softmax(0).cumsum(0), shares)], [], []
+    for seed in range(10):  # one sampler's shares have a standard deviation of up to 0.06
+        sampler = ParticleFilter(likelihoods_of(simulator), seed=seed)
+        at_once = path == "at once"
+        found = all_at_once(sampler.priors[0], history, 2048, (seed,)) if at_once else sampler.run(history).sets[0]
+        log_gain = sampler.coordinates[0].draws(found.points)[0, :, :1]
+        below.append(found.log_weights[0].exp() @ (log_gain < quantiles).double())
+        evidence.append(float(found.log_evidence))
+    assert torch.stack(below).mean(0).tolist() == pytest.approx(shares.tolist(), abs=0.05)
+    assert sum(evidence) / 10 == pytest.approx(float(joint.logsumexp(0)), abs=0.15)
