@@ -15,7 +15,15 @@ from ..design.checks import check_designs, is_check, require_share
 from ..design.fantasies import Fantasies
 from ..design.hints import hinted_designs
 from ..design.joint_utility import JointUtility
-from ..design.plans import is_near_linear, plan_utility, planned_designs, reach, steps_in_round
+from ..design.plans import (
+    is_near_linear,
+    needs_protocol,
+    plan_utility,
+    planned_designs,
+    reach,
+    starting_protocol,
+    steps_in_round,
+)
 from ..design.search import best_designs
 from ..design.table import CellPosterior, DesignTable, tabulate
 from ..design.utility import Utility
@@ -103,6 +111,7 @@ class Planner(Advisor):
         simulator.pilot()  # a simulator that gives NaN is refused here, with the inputs that made it
         self._proposal = None if policy is None else PolicyProposal(policy)
         self._fantasies = Fantasies(self.seed)
+        self._protocols: dict[int, Tensor] = {}  # by horizon
         self._cache = ParticleCache(
             ParticleFilter(likelihoods_of(simulator), int(particles), self.seed, self._proposal)
         )
@@ -208,15 +217,24 @@ class Planner(Advisor):
         """The next design, and any that are planned after it: ``[batch, steps, design]``."""
         stage, batch, finite = utility.history.stage, self.spec.batch, utility.likelihoods[0].form == "finite"
         left, near_linear = self.horizon - stage, lambda: self._near_linear
-        steps = 1 if self.greedy else min(reach(self.problem), left)
+        protocol = self._starting_protocol()
+        steps = 1 if self.greedy else min(reach(self.problem), left) if protocol is None else left
         if steps == 1:
             in_round = min(batch - stage % batch, left)
             steps = steps_in_round(in_round, batch, self.space, finite, near_linear)
         if not steps:
             return best_designs(utility, self.space, suggested, hints)[:, None]
-        return planned_designs(
-            plan_utility(particles, utility, steps, near_linear), self.space, steps, suggested, hints
-        )
+        joint = plan_utility(particles, utility, steps, near_linear)
+        return planned_designs(joint, self.space, steps, suggested, hints, protocol)
+
+    def _starting_protocol(self) -> Tensor | None:
+        """Fixed designs that lend their foresight, where there is no policy to lend its own."""
+        if self.greedy or self.policy or not needs_protocol(self.problem, self.horizon) or not self._near_linear:
+            return None
+        if self.horizon not in self._protocols:
+            with seeded(self.seed, "protocol"):
+                self._protocols[self.horizon] = starting_protocol(self.joint_utility(), self.space, self.horizon)
+        return self._protocols[self.horizon]
 
     @cached_property
     def _near_linear(self) -> bool:

@@ -106,7 +106,8 @@ class Fantasies:
             with seeded(self.seed, history.stage, "fantasies"):
                 return _drawn_afresh(particles, history, 0 if reads else told)
         before = history.before(history.stage - 1)
-        truths, filled, earlier = self._kept.pop(before.key(), None) or self._state(particles, before, reads)
+        kept = self._kept.pop(before.key(), None)
+        truths, filled, earlier = kept or self._state(particles, before, reads)
         design = history.designs[:, -1].repeat_interleave(FANTASIES, 0)
         with seeded(self.seed, history.stage, "fantasies"):
             result = truths.observe(design, filled)

@@ -19,7 +19,7 @@ from .fantasies import shared_among
 from .joint_utility import JointUtility
 from .protocol_search import USEFUL, gains, mismatch
 from .search import FINAL_DRAWS, best_of_pool, generations_for, starting_actions
-from .sequence_search import exchange, scattered
+from .sequence_search import Clock, converge, exchange, scattered
 from .sequences import Sequences
 from .utility import Utility
 
@@ -33,6 +33,9 @@ CONTRASTS, FINITE_CONTRASTS = 64, 512  # a sum over outcomes is cheap, and a thr
 STARTS, OFFSPRING = 32, 15
 # A wrong time cannot be taken back, as a wrong move can, so times get more of both.
 GENERATIONS, GENERATIONS_WITH_TIMES = 2, 3
+# A protocol is searched for once, in so many cycles. Each plan then starts from its rest, and needs less search.
+PROTOCOL_CYCLES, STARTS_WITH_PROTOCOL, GENERATIONS_WITH_PROTOCOL = 2, 8, 1
+LONGEST_PROTOCOL = 64  # experiments
 # By the Laplace approximation. A short plan affords more of them, and each simulated path has a cost of its own.
 TRUTHS, TRUTHS_IF_SHORT, TRUTHS_WITH_PATHS = 24, 64, 3
 NESTED_TRUTHS = 10
@@ -54,6 +57,18 @@ def is_near_linear(joint: JointUtility) -> bool:
     steps = min(problem.horizon, max(reach(problem), min(problem.batch, STEPS_IN_ROUND)))
     sequences, joint = Sequences(problem.design, joint.past, steps), replace(joint, contrasts=0)
     return mismatch(*gains(joint, _best_plan(joint, sequences), repeats=1)) <= USEFUL
+
+
+def starting_protocol(joint: JointUtility, space: DesignSpace, horizon: int) -> Tensor:
+    """The best fixed designs by the Laplace approximation, ``[horizon, design]``."""
+    sequences = Sequences(space, joint.past, horizon)
+    *_, best = converge(joint, sequences, scattered(sequences, 1), Clock(), PROTOCOL_CYCLES)
+    return sequences.decode(best)[0, 0]
+
+
+def needs_protocol(problem: Problem, horizon: int) -> bool:
+    """Whether a design changes the state of a system for longer than a plan would span."""
+    return reach(problem) == STEPS_WITH_HISTORY < horizon <= LONGEST_PROTOCOL
 
 
 def steps_in_round(left: int, batch: int, space: DesignSpace, finite: bool, near_linear: Callable[[], bool]) -> int:
@@ -82,12 +97,20 @@ def plan_utility(particles: Particles, utility: Utility, steps: int, near_linear
 
 
 def planned_designs(
-    joint: JointUtility, space: DesignSpace, steps: int, suggested: Tensor | None, hints: Tensor
+    joint: JointUtility,
+    space: DesignSpace,
+    steps: int,
+    suggested: Tensor | None,
+    hints: Tensor,
+    protocol: Tensor | None = None,
 ) -> Tensor:
-    """The best plan found, ``[batch, steps, design]``. ``suggested`` and ``hints`` are as for ``best_designs``."""
+    """The best plan found, ``[batch, steps, design]``.
+
+    ``suggested`` and ``hints`` are as for ``best_designs``. The last ``steps`` rows of a ``protocol`` are a start.
+    """
     past = joint.past
     sequences, actions = Sequences(space, past, steps), Actions(space, past)
-    plan = _best_plan(joint, sequences)
+    plan = _best_plan(joint, sequences, protocol)
 
     def with_first(pool: Pool) -> Tensor:
         later = plan[:, :, 1:].expand(-1, len(pool), -1, -1)
@@ -109,16 +132,20 @@ def planned_designs(
     return with_first(best_of_pool(actions, given, starts, score, 1.0, generations))[:, 0]
 
 
-def _best_plan(joint: JointUtility, sequences: Sequences) -> Tensor:
+def _best_plan(joint: JointUtility, sequences: Sequences, protocol: Tensor | None = None) -> Tensor:
     """``[batch, 1, steps, design]``."""
     # For a round's last two designs, screening the starts is enough: each gets a search of its own.
     in_round = (
         not (sequences.space.ordered or joint.follows_paths or joint.contrasts) and sequences.steps < STEPS_IN_ROUND
     )
-    generations = GENERATIONS_WITH_TIMES if sequences.times else 0 if in_round else GENERATIONS
-    elite = exchange(
-        joint, sequences, scattered(sequences, STARTS), _truths(joint, sequences.steps), generations, OFFSPRING
-    )
+    if protocol is None:
+        starts = scattered(sequences, STARTS)
+        generations = GENERATIONS_WITH_TIMES if sequences.times else 0 if in_round else GENERATIONS
+    else:
+        rest = sequences.encode(protocol[-sequences.steps :].expand(len(sequences.past), 1, -1, -1))
+        starts = torch.cat([rest, scattered(sequences, STARTS_WITH_PROTOCOL).expand(len(rest), -1, -1, -1)], 1)
+        generations = GENERATIONS_WITH_PROTOCOL
+    elite = exchange(joint, sequences, starts, _truths(joint, sequences.steps), generations, OFFSPRING)
     return sequences.decode(elite[:, :1])
 
 

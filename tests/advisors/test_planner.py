@@ -110,6 +110,18 @@ def test_it_prepares_a_move_that_gains_nothing_at_once():
     assert (designs[:, :2] > 0.9).all() and (designs[:, -1] < 0.1).all()
 
 
+def test_it_pays_now_for_a_gain_that_comes_thirteen_experiments_later():
+    """Only the first two inputs reach a reading, and every input has a cost."""
+
+    def observe(p, d, stage, history):
+        delayed = history["x"][:, stage - 13] if stage >= 13 else 0
+        return {"y": Normal(p["a"] * (0.3 + 10 * delayed), 1.0)}
+
+    problem = problem_of(observe, horizon=15, cost=lambda d: 0.1 * d["x"])
+    designs = runs(vsoed.Planner(problem), problem, 2).designs[..., 0]
+    assert (designs[:, :2].amax(1) > 0.9).all() and (designs[:, 2:] < 0.1).all()
+
+
 @pytest.mark.parametrize("case", ["mixed", "guided", "source", "charging"])
 def test_a_history_has_one_design_alone_in_a_batch_or_resumed(case, mixed_policy):
     problem, policy = {
