@@ -23,7 +23,7 @@ ROWS = {  # config: more arguments, minutes
     "sir-gmm-tig": (SIR, 18),
     "sir-gmm-iig": (SIR, 26),
     "sir-flow-tig": (SIR, 20),
-    "sir-flow-iig": (SIR, 12),
+    "sir-flow-iig": (SIR, 36),
 }
 RANDOM: dict[str, dict] = {}  # the score of random designs, by case
 
