@@ -37,20 +37,16 @@ def decision() -> None:
     import lightning_vsoed as vsoed
 
     experiment = vsoed.Policy.load(SOURCE).start()
-    while experiment.stage < 29:
+    while experiment.stage < 28:
         experiment.tell({"log_intensity": 1.0})
     times = []
-    for _ in range(1000):
+    for reading in range(1000):  # each differs, as the design of a known history is kept
         start = time.perf_counter()
+        experiment.tell({"log_intensity": 1 + reading / 1000})
         experiment.ask()
         times.append(time.perf_counter() - start)
-    print(f"the 30th decision: {1000 * statistics.median(times):.2f} ms (median)")
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        subprocess.run([*VSOED, "next", SOURCE, ROOT / "data/histories/source.csv"], check=True, capture_output=True)
-        times.append(time.perf_counter() - start)
-    print(f"vsoed next: {statistics.median(times):.2f} s (median)")
+        experiment.undo()
+    print(f"the 29th result and the 30th design: {1000 * statistics.median(times):.2f} ms (median)")
 
 
 def rate(devices: int, compile: bool) -> float:
