@@ -218,7 +218,8 @@ class Planner(Advisor):
         stage, batch, finite = utility.history.stage, self.spec.batch, utility.likelihoods[0].form == "finite"
         left, near_linear = self.horizon - stage, lambda: self._near_linear
         protocol = self._starting_protocol()
-        steps = 1 if self.greedy else min(reach(self.problem), left) if protocol is None else left
+        ahead = reach(self.problem) if protocol is None else len(protocol)
+        steps = 1 if self.greedy else min(ahead, left)
         if steps == 1:
             in_round = min(batch - stage % batch, left)
             steps = steps_in_round(in_round, batch, self.space, finite, near_linear)

@@ -26,7 +26,7 @@ LOWEST = -1e30  # a log-likelihood of -inf would give NaN at the power 0
 class TemperingPath:
     """For the experiments from ``split`` on.
 
-    Its ``terms`` are ``[2 to 4, batch, count]``: the log-likelihood before ``split``, and that after it. A path that
+    Its ``terms`` are ``[2 or 4, batch, count]``: the log-likelihood before ``split``, and that after it. A path that
     starts from the defensive prior has its ratio to the prior in the first term, and takes it out in the second.
     Where noise is added, the third is each particle's typical log-likelihood, which measures how narrow its noise
     is, and the fourth is the log of that ratio.
